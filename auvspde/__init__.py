@@ -1,0 +1,1 @@
+"""Exact ocean assimilation on a stochastic advection-diffusion emulator."""

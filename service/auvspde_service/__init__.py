@@ -1,0 +1,1 @@
+"""What runs as a process: the daemon, its client and the commands."""
