@@ -1,0 +1,95 @@
+"""Latitude and longitude to cell, on any smooth grid: rotated, projected or curvilinear."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from auvspde.errors import InputError
+from auvspde.types import Floats
+
+EARTH_RADIUS_METRES = 6_371_000.0
+
+
+@dataclass(frozen=True, eq=False)
+class Georeference:
+    """`lat` and `lon` of the cell centres, `[ny, nx]`, in degrees; bilinear between them."""
+
+    lat: Floats
+    lon: Floats
+
+    def __post_init__(self) -> None:
+        if self.lat.ndim != 2 or self.lat.shape != self.lon.shape or min(self.lat.shape) < 2:
+            raise InputError("lat and lon must both be [ny, nx]")
+        if not ((abs(self.lat) <= 90).all() and (abs(self.lon) <= 720).all()):
+            raise InputError("lat and lon must be finite degrees in every cell, land included")
+        along_y, along_x = np.gradient(self._plane)
+        handedness = (along_x.conj() * along_y).imag
+        if not ((handedness > 0).all() or (handedness < 0).all()):
+            raise InputError("lat and lon do not form a grid: cells coincide or fold over")
+
+    @classmethod
+    def rotated(
+        cls, lat: float, lon: float, degrees: float, x: Floats, y: Floats
+    ) -> "Georeference":
+        """Cell `[0, 0]` at `lat`, `lon`, and the x axis `degrees` anticlockwise from east."""
+        offsets = ((x - x[0]) + 1j * (y - y[0])[:, None]) * np.exp(1j * np.radians(degrees))
+        # Radii of curvature of the WGS 84 ellipsoid, along the meridian and across it.
+        stretch = 1 - 0.00669437999014 * np.sin(np.radians(lat)) ** 2
+        across = 6_378_137.0 / np.sqrt(stretch)
+        meridian = across * (1 - 0.00669437999014) / stretch
+        lats = lat + np.degrees(offsets.imag / meridian)
+        return cls(lats, lon + np.degrees(offsets.real / (across * np.cos(np.radians(lats)))))
+
+    def locate(self, lat: float, lon: float) -> tuple[float, float]:
+        """Fractional `(ix, iy)`, extrapolated outside the grid."""
+        target = complex(self._project(np.float64(lat), np.float64(lon)))
+        ny, nx = self.lat.shape
+        u, v = (nx - 1) / 2, (ny - 1) / 2
+        for _ in range(30):
+            point, along_x, along_y = self._patch(u, v)
+            miss, area = target - point, (along_x.conjugate() * along_y).imag
+            du = (miss.conjugate() * along_y).imag / area
+            dv = (along_x.conjugate() * miss).imag / area
+            u, v = u + du, v + dv
+            if abs(du) + abs(dv) < 1e-7:
+                break
+        return u, v
+
+    def distance_metres(self, lat: float, lon: float) -> float:
+        """Great-circle distance to the nearest cell centre."""
+        lats, own = np.radians(self.lat), math.radians(lat)
+        haversine = (
+            np.sin((lats - own) / 2) ** 2
+            + np.cos(lats) * math.cos(own) * np.sin(np.radians(self.lon - lon) / 2) ** 2
+        )
+        return 2 * EARTH_RADIUS_METRES * math.asin(math.sqrt(min(haversine.min(), 1)))
+
+    def _project(self, lat: Floats | np.float64, lon: Floats | np.float64) -> np.ndarray:
+        """Stereographic about the grid's middle, as x + iy: no seam at ±180° or the poles."""
+        middle = self.lat.shape[0] // 2, self.lat.shape[1] // 2
+        lat0, phi = math.radians(self.lat[middle]), np.radians(lat)
+        turn = np.radians(lon - self.lon[middle])
+        inward = np.cos(phi) * np.cos(turn)
+        north = math.cos(lat0) * np.sin(phi) - math.sin(lat0) * inward
+        nearness = 1 + math.sin(lat0) * np.sin(phi) + math.cos(lat0) * inward
+        # Clamped so that the antipode lands far away instead of on 0 / 0.
+        return np.where(
+            nearness > 1e-9, (np.cos(phi) * np.sin(turn) + 1j * north) / (nearness + 1e-300), 1e6
+        )
+
+    @cached_property
+    def _plane(self) -> np.ndarray:
+        return self._project(self.lat, self.lon)
+
+    def _patch(self, u: float, v: float) -> tuple[complex, complex, complex]:
+        """The projected point at `(u, v)` and its derivatives; linear beyond the edge."""
+        ny, nx = self.lat.shape
+        inner_u, inner_v = min(max(u, 0), nx - 1), min(max(v, 0), ny - 1)
+        ix, iy = min(int(inner_u), nx - 2), min(int(inner_v), ny - 2)
+        (a, b), (c, d) = self._plane[iy : iy + 2, ix : ix + 2].tolist()
+        s, t, twist = inner_u - ix, inner_v - iy, a - b - c + d
+        along_x, along_y = b - a + t * twist, c - a + s * twist
+        point = a + s * (b - a) + t * along_y
+        return point + (u - inner_u) * along_x + (v - inner_v) * along_y, along_x, along_y

@@ -1,0 +1,1 @@
+"""Sparse factorizations and low-rank factors. Nothing here knows about oceans."""
