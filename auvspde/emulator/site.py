@@ -89,6 +89,12 @@ class Site:
         """`[water cells, p]` covariates, scaled so that their coefficients are standard normal."""
         return self._at(self._designs, step)
 
+    @cached_property
+    def design_bounds(self) -> Floats:
+        """`[p]`: the largest size of each column of `design_at`, or 1 if it is all zero."""
+        bounds = abs(self._designs).max(axis=(0, 1))
+        return np.where(bounds > 0, bounds, 1.0)
+
     def to_map(self, values: Floats) -> Floats:
         """Spread `[..., water cells]` over `[..., ny, nx]`, with NaN on land."""
         maps = np.full(values.shape[:-1] + self.shape, np.nan)

@@ -11,7 +11,8 @@ from scipy.sparse.linalg import splu
 from auvspde.errors import InputError
 from auvspde.types import Floats, Sparse
 
-# SuperLU costs the same for each column. From this many, dense blocks are faster.
+# SuperLU costs the same for each column. From this many, and from a tenth of their
+# width, dense blocks are faster.
 MANY_COLUMNS = 6
 MIN_BLOCK, MAX_BLOCK = 32, 256
 
@@ -42,8 +43,9 @@ class Inverse:
     def apply(self, columns: Floats, transpose: bool = False) -> Floats:
         if self._reciprocal is not None:
             return self._reciprocal * columns
-        if columns.shape[1] >= MANY_COLUMNS and self._blocks is not None:
-            return self._blocks.solve(columns, transpose)
+        blocks = self._blocks if columns.shape[1] >= MANY_COLUMNS else None
+        if blocks is not None and columns.shape[1] * 10 >= blocks.width:
+            return blocks.solve(columns, transpose)
         return self._lu.solve(columns, "T" if transpose else "N")
 
     @cached_property
@@ -74,6 +76,7 @@ class _BlockTridiagonal:
     """`B = L D U` with dense square blocks; L and U are unit block bidiagonal."""
 
     def __init__(self, matrix: Sparse, order: np.ndarray | None, width: int) -> None:
+        self.width = width
         self._order = order
         if order is not None:
             matrix = matrix[order][:, order]

@@ -80,6 +80,14 @@ class AdvectionDiffusion:
             total += faces.advection(speed * grid.taper(faces.points))
         return total
 
+    def maps(self, grid: Grid) -> dict[str, Floats]:
+        """`velocity` (x, y) and `diffusion` (xx, yy, xy) at cell centres, each `[…, ny, nx]`."""
+        velocity = [evaluate(part, grid, grid.centres, "velocity") for part in self.velocity]
+        return {
+            "velocity": np.array(velocity)[:, grid.nodes],
+            "diffusion": self.diffusion.tensor(grid, grid.centres)[:, grid.nodes],
+        }
+
     def discretize(self, grid: Grid, time_step: float = 1.0) -> Dynamics:
         if not (0 < time_step < np.inf and 0 < self.forcing_scale < np.inf):
             raise InputError("the time step and the forcing scale must be positive")

@@ -1,0 +1,91 @@
+"""Everything the vehicle needs to know about a site before it measures."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from auvspde.emulator.site import Site
+from auvspde.emulator.tail import Tail
+from auvspde.errors import InputError
+from auvspde.linalg.low_rank import diagonal
+from auvspde.model.dynamics import Dynamics
+from auvspde.types import Floats, Ints
+
+MAX_STEP = 10**9
+# An unstable model is followed until its variance has grown this much; then digits run out.
+_MAX_GROWTH = 1e8
+
+
+@dataclass(frozen=True, eq=False)
+class Emulator:
+    """A prior for one site. Make one with `prepare` or `load_emulator`.
+
+    `nodes` is `[ny, nx]`: each water cell's unknown in `dynamics`. `variances` is
+    `[lag + 1, water cells]`: the variance of u at each step before the tail's lag, then the share
+    that the last `lag` steps' forcing has at any later step. A stationary model has one row and no
+    tail. `coefficients` (maps to draw) and `provenance` only describe the emulator. `checksum`
+    identifies the file that it was read from.
+    """
+
+    site: Site
+    dynamics: Dynamics
+    nodes: Ints
+    nugget: float
+    variances: Floats
+    tail: Tail | None
+    coefficients: Mapping[str, Floats] = field(default_factory=dict)
+    provenance: Mapping[str, Any] = field(default_factory=dict)
+    checksum: str | None = None
+
+    def __post_init__(self) -> None:
+        check_parts(self.site, self.dynamics, self.nodes, self.nugget)
+        if self.tail is None and self.dynamics.stationary_correlation is None:
+            raise InputError("a model that is not stationary needs a tail")
+        if self.tail is not None and len(self.tail.basis) != self.dynamics.size:
+            raise InputError("the tail does not fit the model")
+        rows = 1 if self.tail is None else self.tail.lag + 1
+        if self.variances.shape != (rows, len(self.water_nodes)):
+            raise InputError("the prior variances do not fit the model")
+        if not ((self.variances > 0) & (self.variances < math.inf)).all():
+            raise InputError("the prior variances must be positive and finite")
+        if any(maps.shape[-2:] != self.site.shape for maps in self.coefficients.values()):
+            raise InputError("the coefficient maps do not fit the grid")
+
+    @cached_property
+    def water_nodes(self) -> Ints:
+        return self.nodes[self.site.water]
+
+    @property
+    def last_step(self) -> int:
+        """The last step that can be computed exactly: near only for an unstable model."""
+        if self.tail is None or self.tail.radius <= 1:
+            return MAX_STEP
+        return min(MAX_STEP, int(math.log(_MAX_GROWTH) / (2 * math.log(self.tail.radius))))
+
+    def prior_variance(self, step: int) -> Floats:
+        """`[ny, nx]` variance before any measurement, covariates included, nugget excluded."""
+        if not 0 <= step <= self.last_step:
+            raise InputError(f"step {step} is not 0 to {self.last_step}")
+        variance = self.variances[min(step, len(self.variances) - 1)]
+        if self.tail is not None and step >= self.tail.lag:
+            core = self.tail.advance(self.tail.start, step - self.tail.lag)
+            basis = self.tail.basis[self.water_nodes]
+            variance = variance + np.einsum("ij,ij->i", basis @ core, basis)
+        return self.site.to_map(variance + diagonal(self.site.design_at(step)))
+
+
+def check_parts(site: Site, dynamics: Dynamics, nodes: Ints, nugget: float) -> None:
+    """Refuse parts that do not make an emulator together."""
+    if not 0 < nugget < math.inf:
+        raise InputError("the nugget must be a positive variance")
+    if nodes.shape != site.shape:
+        raise InputError(f"the model's grid is {nodes.shape}, but the site's is {site.shape}")
+    used = nodes[site.water]
+    if used.min() < 0 or used.max() >= dynamics.size or len(np.unique(used)) < len(used):
+        raise InputError("some water cell of the site has no unknown of its own in the model")
+    # Factorizing is the test of positive definiteness.
+    _ = dynamics.initial, dynamics.forcing, dynamics.propagator

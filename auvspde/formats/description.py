@@ -1,0 +1,210 @@
+"""An emulator described in TOML, in metres and seconds. docs/emulator.md lists the keys."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from auvspde.emulator.georeference import Georeference
+from auvspde.emulator.site import Site, usual_range
+from auvspde.errors import InputError, describe_invalid
+from auvspde.formats.numpy_files import read_arrays
+from auvspde.formats.text import read_toml
+from auvspde.model.coefficients import Coefficient, Gridded, Spline
+from auvspde.model.grid import Boundary, Grid
+from auvspde.model.spde import AdvectionDiffusion, Diffusion, Matern, Model, Separable
+from auvspde.types import Floats
+
+# A number, a table of numbers, a file name or a spline. `_Reader` tells them apart, because
+# pydantic's report on a union would name every alternative instead of the fault.
+_Value = Any
+
+
+class _Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+
+class _Grid(_Table):
+    nx: int
+    ny: int
+    dx: float
+    dy: float | None = None
+    x0: float = 0.0
+    y0: float = 0.0
+    buffer: int = 5
+    boundary: Boundary = "no-flow"
+    water: _Value = 1
+
+
+class _Georeference(_Table):
+    lat: _Value
+    lon: _Value
+    rotation: float = 0.0
+
+
+class _Matern(_Table):
+    range: float | None = None
+    sd: float | None = None
+    damping: _Value = None
+    diffusion: _Value = None
+    anisotropy: tuple[_Value, _Value] = (0.0, 0.0)
+
+
+class _AdvectionDiffusion(_Table):
+    kind: Literal["advection-diffusion"]
+    damping: _Value
+    diffusion: _Value
+    anisotropy: tuple[_Value, _Value] = (0.0, 0.0)
+    velocity: tuple[_Value, _Value] = (0.0, 0.0)
+    initial: _Matern
+    forcing: _Matern | Literal["matern", "white"] = "matern"
+    forcing_scale: float
+
+
+class _Separable(_Table):
+    kind: Literal["separable"]
+    correlation: float
+    space: _Matern
+
+
+class _Covariates(_Table):
+    fields: Annotated[list[_Value], Field(min_length=1, max_length=32)]
+    variance: float = 1.0
+
+
+class _Description(_Table):
+    version: Literal[1] = 1
+    variable: str = "salinity"
+    units: str = "psu"
+    step_seconds: float
+    window: int = 10
+    nugget: float
+    mean: _Value
+    cyclic: bool = False
+    depth_band: tuple[float, float] | None = None
+    valid_range: tuple[float, float] | None = None
+    grid: _Grid
+    georeference: _Georeference | None = None
+    model: Annotated[_AdvectionDiffusion | _Separable, Field(discriminator="kind")]
+    covariates: _Covariates | None = None
+
+
+def read_description(path: Path) -> tuple[Site, Grid, Model, float]:
+    """The arguments of `prepare_model`. Files that it names are relative to `path`."""
+    content = read_toml(path)
+    try:
+        return _Reader(_Description.model_validate(content), path.parent).build()
+    except ValidationError as error:
+        raise InputError(f"{path}: {describe_invalid(error)}") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+class _Reader:
+    def __init__(self, description: _Description, folder: Path) -> None:
+        self._description, self._folder = description, folder
+        self._shape = description.grid.ny, description.grid.nx
+
+    def build(self) -> tuple[Site, Grid, Model, float]:
+        described = self._description
+        layout = described.grid.model_dump(exclude={"water"})
+        if layout["dy"] is None:
+            layout["dy"] = layout["dx"]
+        Grid(**layout)  # refuses a wild size before anything of that size is made
+        mean = self._maps(described.mean, "mean")
+        water = (self._maps(described.grid.water, "water") > 0) & np.isfinite(mean)
+        grid = Grid(**layout, water=water.reshape(-1, *self._shape).any(axis=0))
+        site = Site(
+            x=grid.x,
+            y=grid.y,
+            mean=np.where(grid.nodes >= 0, mean, np.nan),
+            georeference=self._georeference(grid),
+            valid_range=described.valid_range or usual_range(described.variable),
+            covariates=self._covariates(mean),
+            covariate_variance=described.covariates.variance if described.covariates else 1.0,
+            **described.model_dump(
+                include={"variable", "units", "step_seconds", "window", "cyclic", "depth_band"}
+            ),
+        )
+        return site, grid, self._model(described.model), described.nugget
+
+    def _model(self, model: _AdvectionDiffusion | _Separable) -> Model:
+        if isinstance(model, _Separable):
+            return Separable(self._matern(model.space, "space"), model.correlation)
+        forcing = model.forcing
+        return AdvectionDiffusion(
+            damping=self._coefficient(model.damping, "damping"),
+            diffusion=self._diffusion(model),
+            velocity=self._vector(model.velocity, "velocity"),
+            initial=self._matern(model.initial, "initial"),
+            forcing_scale=model.forcing_scale,
+            forcing=self._matern(forcing, "forcing") if isinstance(forcing, _Matern) else forcing,
+        )
+
+    def _matern(self, field: _Matern, name: str) -> Matern:
+        given = field.model_fields_set
+        if given == {"range", "sd"} and field.range is not None and field.sd is not None:
+            return Matern.with_range(field.range, field.sd)
+        if given - {"anisotropy"} != {"damping", "diffusion"}:
+            raise InputError(f"model.{name} needs either range and sd, or damping and diffusion")
+        return Matern(self._coefficient(field.damping, "damping"), self._diffusion(field))
+
+    def _diffusion(self, table: _Matern | _AdvectionDiffusion) -> Diffusion:
+        isotropic = self._coefficient(table.diffusion, "diffusion")
+        return Diffusion(isotropic, self._vector(table.anisotropy, "anisotropy"))
+
+    def _georeference(self, grid: Grid) -> Georeference | None:
+        table = self._description.georeference
+        if table is None:
+            return None
+        lat, lon = self._array(table.lat, "lat"), self._array(table.lon, "lon")
+        if lat.ndim == lon.ndim == 0:
+            return Georeference.rotated(float(lat), float(lon), table.rotation, grid.x, grid.y)
+        return Georeference(lat, lon)
+
+    def _covariates(self, mean: Floats) -> Floats | None:
+        table = self._description.covariates
+        if table is None:
+            return None
+        maps = [
+            mean if field == "mean" else self._maps(field, "covariate") for field in table.fields
+        ]
+        if len({len(series) for series in maps if series.ndim == 3}) > 1:
+            raise InputError("covariates that vary in time must have the same number of steps")
+        return np.stack(np.broadcast_arrays(*maps), axis=-3)
+
+    def _vector(self, parts: tuple[_Value, _Value], name: str) -> tuple[Coefficient, Coefficient]:
+        return self._coefficient(parts[0], name), self._coefficient(parts[1], name)
+
+    def _coefficient(self, value: _Value, name: str) -> Coefficient:
+        if isinstance(value, dict):
+            log = value.get("log", False)
+            if value.keys() - {"log"} != {"spline"} or not isinstance(log, bool):
+                raise InputError(f"{name}: a spline is {{spline = [[...], ...], log = true|false}}")
+            return Spline(self._array(value["spline"], name), log)
+        array = self._array(value, name)
+        return float(array) if array.ndim == 0 else Gridded(array)
+
+    def _maps(self, value: _Value, name: str) -> Floats:
+        array = self._array(value, name)
+        if array.ndim == 0:
+            return np.full(self._shape, array)
+        if array.ndim > 3 or array.shape[-2:] != self._shape:
+            raise InputError(f"{name} is {array.shape}, not [ny, nx] = {self._shape}")
+        return array
+
+    def _array(self, value: _Value, name: str) -> Floats:
+        if isinstance(value, str):
+            file, _, key = value.rpartition(":") if ".npz:" in value else (value, "", "")
+            path = self._folder / file.replace("\\", "/")
+            if not path.is_file():
+                raise InputError(f"{name}: {value!r} is neither a number nor a file that exists")
+            arrays = read_arrays(path)
+            if key not in arrays:
+                raise InputError(f"{name}: name one of {sorted(arrays)} as {file}:NAME")
+            return arrays[key]
+        try:
+            return np.array(value, dtype=float)
+        except (TypeError, ValueError):
+            raise InputError(f"{name} must be a number, a table of numbers or a file") from None
