@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -134,6 +135,16 @@ class Site:
         if not self.water[iy, ix]:
             raise Refused("on_land", f"cell [{ix}, {iy}] is on land")
         return ix, iy
+
+    def distance_metres(self, **position: Any) -> float:
+        """From a position, given as to `locate`, to the nearest cell centre."""
+        if "lat" in position and self.georeference is not None:
+            return self.georeference.distance_metres(position["lat"], position["lon"])
+        if "cell" in position:
+            x, y = np.array([self.x[0], self.y[0]]) + np.multiply(position["cell"], self.spacing)
+        else:
+            x, y = position["x"], position["y"]
+        return math.hypot(abs(self.x - x).min(), abs(self.y - y).min())
 
     def check_sample(self, value: float, depth: float | None = None) -> None:
         """Refuse a sample that is not finite, or is outside the depth band or valid range."""

@@ -1,10 +1,21 @@
 """Results go to standard output; progress and remarks go to standard error."""
 
+import json
+import os
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
+from auvspde.errors import InputError
+from auvspde.formats.files import write_atomically
 from auvspde.types import Progress
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MAX_ITEMS = 8
 
 
 def plain(text: object) -> str:
@@ -21,6 +32,42 @@ def print_facts(facts: Mapping[str, object]) -> None:
     width = max(map(len, facts), default=0)
     for name, value in facts.items():
         print(f"{plain(name):<{width}}  {plain(value)}")
+
+
+def print_result(result: Mapping[str, Any], as_json: bool) -> None:
+    """Print a command's result for a program, or for a person."""
+    if as_json:
+        print(json.dumps(result, default=str))
+    else:
+        print_facts({name: _readable(value) for name, value in result.items()})
+
+
+def _readable(value: Any, nested: bool = False) -> str:
+    if isinstance(value, Mapping) and value:
+        text = ", ".join(f"{name} {_readable(item, True)}" for name, item in value.items())
+        return f"({text})" if nested else text
+    if isinstance(value, list | tuple) and value:
+        shown = [_readable(item, True) for item in value[:_MAX_ITEMS]]
+        return f"[{', '.join(shown)}{', …' if len(value) > _MAX_ITEMS else ''}]"
+    if isinstance(value, float):
+        return f"{value:.0f}" if 1e5 <= abs(value) < 1e15 else f"{value:.5g}"
+    return "none" if value is None or isinstance(value, Mapping | list | tuple) else str(value)
+
+
+def check_writable(path: Path) -> None:
+    """Fail before long work, not after it."""
+    if path.is_dir():
+        raise InputError(f"{path} is a folder, not a file to write")
+    if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
+        raise InputError(f"{path} cannot be written: its folder is missing or read-only")
+
+
+def save_figure(figure: "Figure", path: Path) -> None:
+    kind = path.suffix.removeprefix(".").lower() or "png"
+    if kind not in ("png", "jpg", "jpeg", "pdf", "svg"):
+        raise InputError(f"{path}: a picture must be .png, .jpg, .pdf or .svg")
+    with write_atomically(path) as scratch:
+        figure.savefig(scratch, format=kind)
 
 
 @contextmanager

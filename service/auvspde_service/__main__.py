@@ -1,0 +1,3 @@
+from auvspde_service.cli import main
+
+main()

@@ -1,0 +1,27 @@
+"""Flags that several commands share, so that they read the same everywhere."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from typer import Option
+
+Output = Annotated[Path, Option("-o", "--output", help="The file to write.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+EmulatorFile = Annotated[Path, Option("--emulator", help="The emulator file.")]
+Seed = Annotated[int, Option(min=0, help="Seeds the simulation.")]
+DepthBand = Annotated[
+    tuple[float, float] | None,
+    Option("--depth", metavar="TOP BOTTOM", help="Accept samples between these depths, in metres."),
+]
+Engine = Annotated[Literal["sweep", "cholesky"] | None, Option(help="Default: sweep.")]
+SensorSd = Annotated[
+    float | None, Option(help="Deviation of samples within a cell and step. Default: 0.")
+]
+Calibrate = Annotated[
+    bool | None, Option("--calibrate/--no-calibrate", help="Learn variance_scale. Default: on.")
+]
+Start = Annotated[
+    str | None,
+    Option(metavar="TIME", help="When step 0 starts: Unix or ISO 8601. Default: the first time."),
+]
+Steps = Annotated[int | None, Option(help="Steps that cholesky covers. Default: the window.")]

@@ -1,0 +1,51 @@
+"""`auvspde serve`."""
+
+import json
+import logging
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from auvspde_service.commands import flags
+from auvspde_service.endpoints import PUBLISH, REQUESTS
+
+
+def serve(
+    emulator: Annotated[Path | None, Argument(help="The emulator file.")] = None,
+    state: Annotated[
+        Path | None, Option(help="The folder that keeps the mission. Default: ./EMULATOR.state.")
+    ] = None,
+    requests: Annotated[
+        str | None, Option(metavar="ENDPOINT", help=f"Default: {REQUESTS}.")
+    ] = None,
+    publish: Annotated[str | None, Option(metavar="ENDPOINT", help=f"Default: {PUBLISH}.")] = None,
+    config: Annotated[Path | None, Option(help="A TOML file of settings.")] = None,
+    engine: flags.Engine = None,
+    sensor_sd: flags.SensorSd = None,
+    calibrate: flags.Calibrate = None,
+    depth_band: flags.DepthBand = None,
+    start: flags.Start = None,
+    behind: Annotated[int | None, Option(help="Past steps kept. Default: the window - 1.")] = None,
+    ahead: Annotated[int | None, Option(help="Steps forecast. Default: the window - 1.")] = None,
+    steps: flags.Steps = None,
+    publish_hz: Annotated[float | None, Option(help="Most maps a second. Default: 2.")] = None,
+    server_key: Annotated[Path | None, Option(help="The daemon's .key_secret, for CURVE.")] = None,
+    client_keys: Annotated[Path | None, Option(help="A folder of allowed .key files.")] = None,
+    insecure: Annotated[
+        bool | None, Option("--insecure", help="Allow a non-loopback address without keys.")
+    ] = None,
+    follow_stdin: Annotated[bool, Option("--follow-stdin", hidden=True)] = False,
+) -> None:
+    """Run the daemon: take measurements, answer queries and publish maps."""
+    given = dict(locals())
+    from auvspde_service.daemon import loop
+    from auvspde_service.settings import Settings, load_settings
+
+    settings = load_settings(config, {name: given[name] for name in Settings.model_fields})
+    logging.basicConfig(level=logging.INFO, format="%(levelname)s: %(message)s")
+    loop.serve(settings, _announce, follow_stdin)
+
+
+def _announce(requests: str, publish: str) -> None:
+    print(json.dumps({"requests": requests, "publish": publish}), flush=True)

@@ -1,0 +1,25 @@
+"""`auvspde status`."""
+
+from typing import Annotated
+
+from typer import Option
+
+from auvspde_service.client import Client
+from auvspde_service.commands import connection, flags
+from auvspde_service.commands.terminal import print_result
+from auvspde_service.endpoints import REQUESTS
+
+
+def status(
+    requests: connection.Requests = REQUESTS,
+    key: connection.SecretKey = None,
+    server_key: connection.ServerKey = None,
+    timeout: Annotated[float, Option(min=0, max=3600, help="Seconds to wait.")] = 3.0,
+    as_json: flags.Json = False,
+) -> None:
+    """Print a running daemon's state and health."""
+    with Client(requests, timeout, 0, connection.client_keys(key, server_key)) as client:
+        reply = client.status()
+    print_result(
+        reply if as_json else {name: reply[name] for name in reply if name != "ok"}, as_json
+    )

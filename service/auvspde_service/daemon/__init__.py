@@ -1,0 +1,1 @@
+"""The process that serves a mission over ZeroMQ."""

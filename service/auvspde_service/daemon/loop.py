@@ -1,0 +1,74 @@
+"""The daemon's one loop: receive, work, publish, keep."""
+
+import math
+import signal
+import sys
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import zmq
+
+from auvspde import load_emulator
+from auvspde_service.daemon.access import Access
+from auvspde_service.daemon.dispatcher import Dispatcher
+from auvspde_service.daemon.handlers import Handlers
+from auvspde_service.daemon.publisher import Publisher
+from auvspde_service.daemon.router import Router
+from auvspde_service.daemon.systemd import Supervisor
+from auvspde_service.mission.store import Store
+from auvspde_service.settings import Settings
+
+# The longest that a signal goes unnoticed.
+_POLL_SECONDS = 0.1
+_LINGER_MILLISECONDS = 200
+
+
+def serve(settings: Settings, on_ready: Callable[[str, str], None], follow_stdin: bool) -> None:
+    """Run until SIGTERM or SIGINT, or until standard input closes if `follow_stdin`.
+
+    `on_ready` is given the request and publish endpoints once both are bound.
+    """
+    stops: list[object] = []
+    with ExitStack() as cleanup:
+        context = zmq.Context()
+        cleanup.callback(context.destroy, _LINGER_MILLISECONDS)
+        access = Access(context, settings, cleanup)
+        folder = settings.state or Path(f"{settings.emulator.stem}.state")
+        store = Store(folder, load_emulator(settings.emulator), settings.mission)
+        cleanup.callback(store.close)
+        handlers, router, supervisor = Handlers(store), Router(context), Supervisor()
+        dispatcher = Dispatcher(router, handlers)
+        cleanup.callback(dispatcher.close)
+        publisher = Publisher(context, handlers, settings.publish_hz)
+
+        readers: dict[Any, Callable[[], None]] = {
+            router.socket: dispatcher.receive,
+            publisher.socket: publisher.notice_subscriber,
+        }
+        if access.authenticator is not None:
+            readers[access.authenticator] = access.authenticate
+        if follow_stdin:
+            readers[sys.stdin.fileno()] = lambda: stops.append("stdin")
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, lambda number, _: stops.append(number))
+        on_ready(
+            access.bind(router.socket, settings.requests),
+            access.bind(publisher.socket, settings.publish),
+        )
+        supervisor.notify("READY=1")
+
+        while not stops:
+            wait = min(_POLL_SECONDS, publisher.seconds_to_next(), supervisor.seconds_to_next())
+            worker = dispatcher.worker_descriptor
+            sources = readers if worker is None else readers | {worker: dispatcher.collect}
+            timeout = 0 if dispatcher.is_busy else math.ceil(1000 * wait)
+            for source, _ in zmq.zmq_poll([(each, zmq.POLLIN) for each in sources], timeout):
+                sources[source]()
+            dispatcher.work()
+            publisher.publish_due()
+            store.maintain()
+            supervisor.feed_watchdog()
+        supervisor.notify("STOPPING=1")
+        publisher.flush()

@@ -1,0 +1,155 @@
+"""The journal: an append-only file of checksummed records. docs/durability.md gives the layout.
+
+Every record names its own format, emulator and serial number, so any part of the file that
+survives can be read without the rest.
+"""
+
+import mmap
+import os
+import struct
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from auvspde.errors import InputError
+from auvspde.formats.files import sync
+from auvspde.formats.packing import pack
+
+VERSION = 1
+# 0xFF occurs in no UTF-8 text, so no id can pass for the start of a record.
+_MAGIC = b"\xffJR"
+# Magic, version, emulator tag, serial, payload length, payload CRC; then the CRC of those.
+_FIELDS = struct.Struct("<3sB8sQII")
+_CRC = struct.Struct("<I")
+_HEADER_BYTES = _FIELDS.size + _CRC.size
+MAX_UNWRITTEN_BYTES = 16 * 2**20
+
+
+class Record(NamedTuple):
+    serial: int
+    payload: bytes
+
+
+class JournalReader:
+    """Iterates over the whole records of a journal that must belong to `checksum`'s emulator.
+
+    Afterwards `end` is where to append: past it there is only a torn record. `damaged_bytes`
+    counts what was skipped before that, and `serial` is the last record's.
+    """
+
+    def __init__(self, path: Path, checksum: str) -> None:
+        self._path, self._tag = path, _tag(checksum)
+        self.end = self.damaged_bytes = self.serial = 0
+
+    def __iter__(self) -> Iterator[Record]:
+        self.end = self.damaged_bytes = self.serial = 0
+        if not self._path.exists() or self._path.stat().st_size == 0:
+            return
+        with (
+            self._path.open("rb") as file,
+            mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data,
+        ):
+            at = data.find(_MAGIC)
+            while at >= 0:
+                record, length = self._record_at(data, at)
+                if record is not None:
+                    self.damaged_bytes += at - self.end
+                    self.end = at + length
+                    # A block that the disk repeated must not count twice.
+                    if record.serial > self.serial:
+                        self.serial = record.serial
+                        yield record
+                at = data.find(_MAGIC, at + 1 if record is None else self.end)
+            if not self._is_torn(data):
+                self.damaged_bytes += len(data) - self.end
+                self.end = len(data)
+
+    def _record_at(self, data: mmap.mmap, at: int) -> tuple[Record | None, int]:
+        """The record, if it is whole, and the bytes that its header claims, if that is."""
+        header = data[at : at + _HEADER_BYTES]
+        fields = header[: _FIELDS.size]
+        if len(header) < _HEADER_BYTES or header[_FIELDS.size :] != _CRC.pack(zlib.crc32(fields)):
+            return None, 0
+        _, version, tag, serial, length, crc = _FIELDS.unpack(fields)
+        if version > VERSION:
+            raise InputError(f"{self._path} has journal format {version}: upgrade auvspde")
+        if tag != self._tag:
+            raise InputError(
+                f"{self._path.parent} belongs to another emulator (checksum {tag.hex()}…, not "
+                f"{self._tag.hex()}…): give that emulator, or another state folder"
+            )
+        payload = data[at + _HEADER_BYTES : at + _HEADER_BYTES + length]
+        is_whole = len(payload) == length and zlib.crc32(payload) == crc
+        return Record(serial, payload) if is_whole else None, _HEADER_BYTES + length
+
+    def _is_torn(self, data: mmap.mmap) -> bool:
+        """Whether all that follows `end` is one unfinished write, perhaps padded with zeros."""
+        rest = data[self.end :].rstrip(b"\0")
+        if len(rest) < _HEADER_BYTES:
+            return _MAGIC.startswith(rest[: len(_MAGIC)])
+        return self._record_at(data, self.end)[1] > len(rest)
+
+
+class JournalWriter:
+    """Appends at byte `end`, after record `serial`. What the disk refuses is kept and retried."""
+
+    def __init__(self, path: Path, checksum: str, end: int, serial: int) -> None:
+        self._path, self._tag, self._end = path, _tag(checksum), end
+        self.serial = serial
+        self.error: OSError | None = None
+        self.overflowed = False
+        """Whether some record was given up, for want of memory to hold it."""
+        self._descriptor: int | None = None
+        self._unwritten = bytearray()
+
+    def append(self, content: dict[str, Any]) -> None:
+        """Queue a record; it is on disk after the next `commit` that leaves `error` None."""
+        self.serial += 1
+        payload = pack(content)
+        if self.error and len(self._unwritten) + len(payload) > MAX_UNWRITTEN_BYTES:
+            self.overflowed = True
+            return
+        fields = _FIELDS.pack(
+            _MAGIC, VERSION, self._tag, self.serial, len(payload), zlib.crc32(payload)
+        )
+        self._unwritten += fields + _CRC.pack(zlib.crc32(fields)) + payload
+
+    def commit(self) -> None:
+        if not self._unwritten:
+            return
+        try:
+            descriptor = self._open()
+            written = 0
+            while written < len(self._unwritten):
+                chunk = self._unwritten[written : written + 2**20]
+                written += os.pwrite(descriptor, chunk, self._end + written)
+            os.fdatasync(descriptor)
+        except OSError as error:
+            # After a failed sync the kernel may drop the pages, so all are written again.
+            self.error = error.with_traceback(None)
+            return
+        self._end += written
+        self._unwritten.clear()
+        self.error = None
+
+    def close(self) -> None:
+        if self._descriptor is not None:
+            os.close(self._descriptor)
+            self._descriptor = None
+
+    def _open(self) -> int:
+        if self._descriptor is None:
+            descriptor = os.open(self._path, os.O_WRONLY | os.O_CREAT, 0o644)
+            try:
+                os.ftruncate(descriptor, self._end)
+                sync(self._path.parent)
+            except OSError:
+                os.close(descriptor)
+                raise
+            self._descriptor = descriptor
+        return self._descriptor
+
+
+def _tag(checksum: str) -> bytes:
+    return bytes.fromhex(checksum)[:8]

@@ -1,0 +1,93 @@
+"""Real processes for tests: the command line, and a daemon on loopback."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import msgpack
+import zmq
+
+from auvspde_service.client import Client
+
+COMMAND = [sys.executable, "-m", "auvspde_service"]
+ANY_PORT = "tcp://127.0.0.1:*"
+
+
+def run(*arguments, ok=True, **options):
+    """Run `auvspde`. With ok=False it must fail with one line on standard error."""
+    done = subprocess.run(
+        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=240, **options
+    )
+    if ok:
+        assert done.returncode == 0, done.stderr
+    else:
+        assert done.returncode != 0, done.stdout
+        assert len(done.stderr.splitlines()) == 1, done.stderr
+    return done
+
+
+def run_json(*arguments, **options):
+    return json.loads(run(*arguments, "--json", **options).stdout)
+
+
+class Daemon:
+    """`auvspde serve`, ready when made. After `kill` or `stop`, `start` reuses its ports."""
+
+    def __init__(self, emulator, state, *flags, requests=ANY_PORT, publish=ANY_PORT, **options):
+        self.emulator, self.state, self.flags = emulator, Path(state), flags
+        self.requests, self.publish = requests, publish
+        self.log = self.state.with_suffix(".log")
+        self._options = {**options, "env": os.environ | options.get("env", {})}
+        self.start()
+
+    def start(self):
+        arguments = ["serve", self.emulator, "--state", self.state, *self.flags]
+        arguments += ["--requests", self.requests, "--publish", self.publish]
+        with self.log.open("a") as log:
+            self.process = subprocess.Popen(
+                [*COMMAND, *map(str, arguments)],
+                stdout=subprocess.PIPE,
+                stderr=log,
+                **self._options,
+            )
+        with self.process.stdout as output:
+            ready = output.readline()
+        assert ready, self.log.read_text()
+        self.requests, self.publish = json.loads(ready).values()
+
+    def client(self, **options):
+        return Client(self.requests, **{"timeout": 30, "retries": 0, **options})
+
+    def socket(self, kind=zmq.DEALER, **options):
+        """A bare socket to the daemon, for what the client would never send."""
+        socket = zmq.Context.instance().socket(kind)
+        for name, value in {"linger": 0, "rcvtimeo": 30_000, **options}.items():
+            setattr(socket, name, value)
+        socket.connect(self.publish if kind == zmq.SUB else self.requests)
+        return socket
+
+    def ask(self, request):
+        """Send a map, or raw bytes, over REQ and return the reply as it came."""
+        with self.socket(zmq.REQ) as socket:
+            socket.send(request if isinstance(request, bytes) else msgpack.packb(request))
+            return msgpack.unpackb(socket.recv())
+
+    def memory_mb(self, key="VmRSS"):
+        status = Path(f"/proc/{self.process.pid}/status").read_text()
+        return int(status.split(f"{key}:")[1].split()[0]) * 1024 / 1e6
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+    def stop(self):
+        self.process.terminate()
+        return self.process.wait(30)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.kill()
