@@ -114,7 +114,7 @@ class _Reader:
         Grid(**layout)  # refuses a wild size before anything of that size is made
         mean = self._maps(described.mean, "mean")
         water = (self._maps(described.grid.water, "water") > 0) & np.isfinite(mean)
-        grid = Grid(**layout, water=water.reshape(-1, *self._shape).any(axis=0))
+        grid = Grid(**layout, water=water.reshape(-1, *self._shape).max(axis=0))
         site = Site(
             x=grid.x,
             y=grid.y,

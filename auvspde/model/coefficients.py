@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
-from scipy.interpolate import BSpline
 from scipy.ndimage import distance_transform_edt, map_coordinates
 
 from auvspde.errors import InputError
@@ -41,6 +40,9 @@ def spline_basis(grid: Grid, shape: tuple[int, int], points: Floats) -> Floats:
 
 
 def _axis_basis(count: int, cells: int, buffer: int, positions: Floats) -> Floats:
+    # Imported late: the daemon never needs it, and it is a third of the time to start.
+    from scipy.interpolate import BSpline
+
     degree = min(2, count - 1)
     low, high = -0.5 - buffer, cells - 0.5 + buffer
     knots = np.pad(np.linspace(low, high, count - degree + 1), degree, mode="edge")

@@ -82,7 +82,7 @@ class Grid:
     def centres(self) -> Floats:
         """`[K, 2]` positions of the nodes as fractional `(ix, iy)`; negative in the buffer."""
         rows, columns = np.nonzero(self.padded_nodes >= 0)
-        return np.column_stack([columns, rows]) - float(self.buffer)
+        return (np.column_stack([columns, rows]) - self.buffer).astype(float)
 
     def taper(self, points: Floats) -> Floats:
         """1 in the area of interest, falling linearly to 0 at the buffer's outer edge."""

@@ -19,6 +19,10 @@ _HEADROOM = 96
 class Belief:
     """`x[step] ~ N(mean, P[step] − U Uᵀ)`. `mean` is `[size, 1]` and `factor` is U."""
 
+    _rank: int
+    _rows: Floats
+    _shrinkage: Floats | None
+
     def __init__(self, prior: Prior, step: int, mean: Floats, factor: Floats) -> None:
         self.prior, self.step, self.mean = prior, step, mean
         self._store(factor)
@@ -107,4 +111,4 @@ class Belief:
         self._rank = factor.shape[1]
         self._rows = np.empty((self._rank + _HEADROOM, self.prior.size))
         self._rows[: self._rank] = factor.T
-        self._shrinkage: Floats | None = None
+        self._shrinkage = None

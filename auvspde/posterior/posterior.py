@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -153,7 +153,7 @@ class Posterior:
             before.average - before.prior_mean
         )
         self._engine.assimilate(spot, Evidence(new - old, information))
-        self._observed[spot] = CellStep(*astuple(before)[:4], count, average)
+        self._observed[spot] = replace(before, count=count, average=average)
         self._scale = None
         return self._observed[spot]
 

@@ -30,7 +30,7 @@ class Smoother:
         self._variances: list[Floats] = []
         self._accounted = np.zeros(0)
         self._means: list[Floats] | None = None
-        self._root: Floats | None = None
+        self._root: np.ndarray | None = None
 
     def add(self, spot: Spot, evidence: Evidence) -> None:
         precision, information = self._evidence.get(spot, (0.0, 0.0))

@@ -30,7 +30,7 @@ def river_plume(
     offshore = np.maximum(north - shore, 0)
     jet = np.tanh((east - _MOUTH - 0.8 * offshore**1.5) / (0.05 + 0.35 * offshore))
     stream = ny * cell_metres * (0.07 * offshore - 0.014 * jet)
-    along_y, along_x = np.gradient(stream, cell_metres)
+    along_y, along_x = np.array(np.gradient(stream, cell_metres))
     model = AdvectionDiffusion(
         damping=1 / 14_400,
         diffusion=Diffusion(4.0, (1.5, 0.5)),

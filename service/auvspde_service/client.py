@@ -67,7 +67,8 @@ class _Connection:
 
     def _connect(self, kind: int, endpoint: str, keys: Keys | None) -> None:
         self._socket = zmq.Context.instance().socket(kind)
-        self._socket.linger, self._socket.ipv6 = 0, "[" in endpoint
+        self._socket.setsockopt(zmq.LINGER, 0)
+        self._socket.setsockopt(zmq.IPV6, "[" in endpoint)
         try:
             if keys is not None:
                 keys.apply(self._socket)

@@ -51,7 +51,9 @@ class Access:
         try:
             socket.bind(endpoint.replace("tcp://localhost:", "tcp://127.0.0.1:"))
         except zmq.ZMQError as error:
-            raise InputError(f"cannot listen on {endpoint}: {zmq.strerror(error.errno)}") from None
+            raise InputError(
+                f"cannot listen on {endpoint}: {zmq.strerror(error.errno or 0)}"
+            ) from None
         finally:
             os.umask(previous)
         return socket.getsockopt_string(zmq.LAST_ENDPOINT)

@@ -61,7 +61,7 @@ def _serve(compute: Callable[[], bytes], writable: int) -> None:
         os.closerange(writable + 1, os.sysconf("SC_OPEN_MAX"))
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
         signal.alarm(TIME_LIMIT_SECONDS)
-        os.nice(1)
+        os.nice(5)
         with open(writable, "wb") as pipe:
             pipe.write(compute())
         os._exit(0)

@@ -105,7 +105,9 @@ class Player:
         self._rejected[reason] += 1
         self._examples.setdefault(reason, message)
         if reason == "off_grid":
-            place = {name: sent[name] for name in ("cell", "x", "y", "lat", "lon") if name in sent}
+            place: dict[str, Any] = {
+                name: sent[name] for name in ("cell", "x", "y", "lat", "lon") if name in sent
+            }
             if len(self._strays) < _MAX_STRAYS:
                 self._strays.append(place)
             elif self._rejected[reason] % 50 == 0:
