@@ -10,6 +10,7 @@ import msgpack
 import zmq
 
 from auvspde_service.client import Client
+from tests.data import NIDELVA
 
 COMMAND = [sys.executable, "-m", "auvspde_service"]
 ANY_PORT = "tcp://127.0.0.1:*"
@@ -30,6 +31,15 @@ def run(*arguments, ok=True, **options):
 
 def run_json(*arguments, **options):
     return json.loads(run(*arguments, "--json", **options).stdout)
+
+
+def prepare_published(name, folder):
+    """The paper's emulator `ad` or `sep`, as a file in `folder`."""
+    nugget = {"ad": 0.008953, "sep": 0.009304}[name]
+    inputs = "--precision", NIDELVA / f"precision_nstat_{name}.npz", "--site", NIDELVA / "site.npz"
+    settings = "--buffer", 5, "--step-seconds", 600, "--nugget", nugget, "--depth", 0.25, 1.0
+    run("prepare", *inputs, *settings, "-o", folder / f"{name}.emu")
+    return folder / f"{name}.emu"
 
 
 class Daemon:

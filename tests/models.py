@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from functools import cache
+from types import SimpleNamespace
 
 import numpy as np
 from hypothesis import strategies as st
@@ -170,3 +171,20 @@ def observe_all(posterior, samples):
     for ix, iy, step, value in samples:
         posterior.observe(value, cell=(ix, iy), step=step)
     return posterior
+
+
+def as_measurements(samples, prefix="m"):
+    return [
+        {"id": f"{prefix}{index}", "cell": [ix, iy], "step": step, "value": value}
+        for index, (ix, iy, step, value) in enumerate(samples)
+    ]
+
+
+def assert_serves(client, emulator, samples, sensor_sd=0.0):
+    """Every map that the daemon holds is the dense posterior of `samples`."""
+    status = client.status()
+    assert status["seq"] == len(samples)
+    steps = range(status["first_step"], status["last_step"] + 1)
+    dense = Dense(emulator, samples, steps, sensor_sd)
+    for step in steps:
+        dense.assert_matches(SimpleNamespace(**client.field(step)))

@@ -1,0 +1,163 @@
+"""Mutation fuzzing of the request decoder and the journal and emulator readers.
+
+python -m tests.fuzz ROUNDS [SEED]. A crash ends it with a traceback, and so does a hang.
+Mutants are also given right checksums, so that they reach the code behind the checks.
+"""
+
+import faulthandler
+import logging
+import random
+import resource
+import sys
+import tempfile
+import warnings
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from auvspde import InputError, Posterior, load_emulator, save_emulator
+from auvspde.formats.emulator_file import EMULATOR_FILE
+from auvspde.formats.packing import pack, unpack
+from auvspde_service import messages
+from auvspde_service.daemon.handlers import Handlers
+from auvspde_service.mission.journal import JournalReader, JournalWriter
+from auvspde_service.mission.store import Store
+from auvspde_service.settings import MissionSettings
+from tests.models import make_emulator
+
+MEMORY_BYTES, HANG_SECONDS = 2 * 2**30, 60
+PLACE = {"cell": [3, 3], "step": 1}
+REQUESTS = [
+    {"op": "observe", "measurements": [PLACE | {"value": 21.0, "id": "a", "depth": 1.0}] * 2},
+    {"op": "observe", "measurements": [{"lat": 60.0004, "lon": 5.0002, "time": 9.0, "value": 1}]},
+    {
+        "op": "observe",
+        "measurements": [{"x": 130, "y": 230, "step": 2, "value": 9}],
+        "details": True,
+    },
+    {"op": "tick", "time": 100.0, "force": False},
+    {"op": "field", "step": 1, "request_id": 1},
+    {"op": "status"},
+    {"op": "predict", "places": [PLACE, {"x": 130, "y": 230, "time": 9.0}], "covariance": True},
+    {"op": "excursion", "threshold": 20.0, "step": 1},
+    {
+        "op": "score",
+        "criterion": "eibv",
+        "candidates": [[PLACE]],
+        "threshold": 20,
+        "target_step": 1,
+    },
+    {"op": "sample", "count": 2, "step": 1, "seed": 3},
+]
+ODD = [None, True, 0, -1, 1, 3, 10**6, 2**63, -(2**63), 0.0, 1e-320, 1e308, -1e308, np.nan, np.inf]
+ODD += ["", "x", b"", [], {}, [[]], [0], np.zeros(0), np.zeros((2, 2)), np.array(1.0), np.arange(3)]
+
+
+def mutate_bytes(data, rng):
+    data = bytearray(data)
+    for _ in range(rng.choice([1, 1, 2, 8])):
+        at, size = rng.randrange(len(data) + 1), rng.choice([1, 1, 4, 300])
+        elsewhere = rng.randrange(len(data) + 1)
+        patch = rng.choice([b"", rng.randbytes(size), b"\xff" * size, data[elsewhere:][:size]])
+        data[at : rng.choice([at, at + size, at + size, len(data)])] = patch
+    return bytes(data)
+
+
+def mutate_value(value, rng):
+    if isinstance(value, dict) and value and rng.random() < 0.95:
+        key = rng.choice(list(value))
+        rest = {name: item for name, item in value.items() if name != key}
+        return rest if rng.random() < 0.1 else rest | {key: mutate_value(value[key], rng)}
+    if isinstance(value, list) and value and rng.random() < 0.85:
+        at = rng.randrange(len(value))
+        return [*value[:at], mutate_value(value[at], rng), *value[at + 1 :]]
+    if isinstance(value, np.ndarray) and value.size and rng.random() < 0.7:
+        changed = value.copy()
+        odd = [0, -1, 2**40] if value.dtype.kind == "i" else [0, -1, 1e308, np.nan, np.inf]
+        changed.flat[rng.randrange(value.size)] = rng.choice(odd)
+        return rng.choice([changed, changed, value.T, value.ravel(), value[1:], value[None]])
+    return rng.choice(ODD)
+
+
+def ask(handlers, payload):
+    job = handlers.handle(messages.parse(messages.decode(payload)))
+    try:
+        while True:
+            next(job)
+    except StopIteration as done:
+        pack(done.value)
+
+
+class Targets:
+    def __init__(self, folder, rng):
+        self.rng, self.folder = rng, folder
+        save_emulator(make_emulator(covariates=True), folder / "good.emu")
+        self.emulator = load_emulator(folder / "good.emu")
+        self.handlers = Handlers(Store(folder / "live", self.emulator, MissionSettings()))
+        for request in REQUESTS:
+            ask(self.handlers, pack(request))
+        self.good_journal = (folder / "live" / "journal").read_bytes()
+        reader = JournalReader(folder / "live" / "journal", self.emulator.checksum)
+        self.records = [unpack(record.payload) for record in reader]
+        (folder / "state").mkdir()
+
+    def request(self):
+        request = self.rng.choice(REQUESTS)
+        mutants = mutate_bytes(pack(request), self.rng), pack(mutate_value(request, self.rng))
+        ask(self.handlers, self.rng.choice(mutants))
+
+    def journal(self):
+        path = self.folder / "state" / "journal"
+        path.with_name("checkpoint").unlink(missing_ok=True)
+        if self.rng.random() < 0.5:
+            path.write_bytes(mutate_bytes(self.good_journal, self.rng))
+        else:
+            writer, victim = (
+                JournalWriter(path, self.emulator.checksum, 0, 0),
+                self.rng.choice(self.records),
+            )
+            for record in self.records:
+                writer.append(mutate_value(record, self.rng) if record is victim else record)
+            writer.commit()
+            writer.close()
+        store = Store(path.parent, self.emulator, MissionSettings())
+        try:
+            for request in REQUESTS[:6]:
+                ask(Handlers(store), pack(request))
+        finally:
+            store.close()
+
+    def emulator_file(self):
+        good, path = self.folder / "good.emu", self.folder / "mutant.emu"
+        if self.rng.random() < 0.2:
+            path.write_bytes(mutate_bytes(good.read_bytes(), self.rng))
+        else:
+            content = mutate_value(EMULATOR_FILE.read(good)[0], self.rng)
+            EMULATOR_FILE.write(path, content)
+        Posterior(load_emulator(path)).field()
+
+
+def fuzz(rounds, seed):
+    outcomes = Counter()
+    with tempfile.TemporaryDirectory() as folder:
+        targets = Targets(Path(folder), random.Random(seed))
+        for _ in range(rounds):
+            for target in (*[targets.request] * 8, targets.journal, targets.emulator_file):
+                faulthandler.dump_traceback_later(HANG_SECONDS, exit=True)
+                try:
+                    target()
+                    outcomes[target.__name__, "taken"] += 1
+                except InputError:
+                    outcomes[target.__name__, "refused"] += 1
+    for (name, outcome), count in sorted(outcomes.items()):
+        print(name, outcome, count)
+
+
+if __name__ == "__main__":
+    threadpool_limits(1)
+    logging.disable()
+    warnings.simplefilter("ignore", RuntimeWarning)
+    resource.setrlimit(resource.RLIMIT_DATA, (MEMORY_BYTES, MEMORY_BYTES))
+    fuzz(int(sys.argv[1]), int(sys.argv[2]) if len(sys.argv) > 2 else 0)

@@ -1,0 +1,27 @@
+import pytest
+
+from auvspde import save_emulator
+from tests.daemons import Daemon
+from tests.models import make_emulator
+
+
+@pytest.fixture(scope="session")
+def small_emu(tmp_path_factory):
+    """`make_emulator()` as a file."""
+    path = tmp_path_factory.mktemp("emulator") / "small.emu"
+    save_emulator(make_emulator(), path)
+    return path
+
+
+@pytest.fixture
+def serve(small_emu, tmp_path):
+    """Starts daemons, by default on the small emulator, and kills them afterwards."""
+    started = []
+
+    def start(*flags, emulator=small_emu, state=tmp_path / "state", **options):
+        started.append(Daemon(emulator, state, *flags, **options))
+        return started[-1]
+
+    yield start
+    for daemon in started:
+        daemon.kill()

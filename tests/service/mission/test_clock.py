@@ -1,0 +1,74 @@
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from auvspde_service.messages import Tick
+from auvspde_service.mission.mission import Mission
+from auvspde_service.settings import MissionSettings
+from tests.models import make_emulator
+
+T = 1.7e9  # steps are 60 s, and three are kept and forecast
+
+
+def feed(times, mission=None, **fields):
+    """Each time's step, or the reason that it was rejected."""
+    mission, results = mission or Mission(make_emulator(), MissionSettings()), []
+    for time in times:
+        entry = mission.admit({"cell": [3, 3], "time": time, "value": 20.0, **fields})
+        refusal = mission.apply(entry).refusal
+        results.append(refusal.reason if refusal else entry["at"][2])
+    return results
+
+
+def test_steps_start_at_the_first_time_and_late_samples_count_inside_the_window():
+    times = [T + 0.1, T + 60, T + 60.1, T + 181, T + 301, T + 121, T + 61, T - 1]
+    assert feed(times) == [0, 0, 1, 3, 5, 2, "too_late", "before_start"]
+
+
+@given(st.lists(st.floats(-1e10, 1e10).filter(lambda t: abs(t - T) > 300), max_size=20))
+def test_lone_wild_times_never_move_the_clock(wild):
+    results = feed([T, *(time for each in wild for time in (each, T + 1))])
+    assert results[::2] == [0] * (len(wild) + 1)
+    assert set(results[1::2]) <= {"clock_leap", "before_start"}
+
+
+def test_a_gap_is_believed_once_three_measurements_agree():
+    gap = [T + 36_000 + second for second in range(4)]
+    assert feed([T, *gap]) == [0, "clock_leap", "clock_leap", 600, 600]
+    assert feed([T, T + 9000, T + 90_000, T + 900])[1:] == ["clock_leap"] * 3
+
+
+def test_a_measurement_sent_again_does_not_agree_with_itself():
+    mission = Mission(make_emulator(), MissionSettings(start=T))
+    assert feed([T + 9000] * 5, mission, id="same") == ["clock_leap"] * 5
+    assert mission.rejections == {"clock_leap": 1}
+
+
+def test_a_clock_set_back_carries_on_from_the_present():
+    back = [T - 86_400 + second for second in (0, 1, 2, 3, 4, 33, 35)]
+    assert feed([T, T + 150, *back]) == [0, 2, *["before_start"] * 4, 2, 2, 3]
+
+
+def test_a_first_gps_fix_sets_the_clock_instead_of_passing_decades():
+    assert feed([10, 80, T, T + 1, T + 2, T + 62]) == [0, 1, "clock_leap", "clock_leap", 1, 2]
+
+
+def test_times_before_a_given_start_never_move_it():
+    mission = Mission(make_emulator(), MissionSettings(start="2023-11-14T22:13:20Z"))
+    assert feed([T - 20 + second for second in range(21)], mission) == ["before_start"] * 20 + [0]
+
+
+def test_a_sample_outside_the_depth_band_still_tells_the_time():
+    mission = Mission(make_emulator(), MissionSettings())
+    assert set(feed([T + 60 * step for step in range(9)], mission, depth=30)) == {
+        "outside_depth_band"
+    }
+    assert feed([T + 500], mission) == [8]
+
+
+@pytest.mark.parametrize(("force", "steps"), [(False, [0, 0, 50]), (True, [50, 50, 50])])
+def test_a_tick_leaps_when_forced_or_repeated(force, steps):
+    mission = Mission(make_emulator(), MissionSettings())
+    for step in steps:
+        mission.apply(mission.admit_tick(Tick(step=50, force=force)))
+        assert mission.posterior.now == step

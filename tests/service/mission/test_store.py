@@ -1,0 +1,170 @@
+import errno
+import os
+
+import numpy as np
+import pytest
+
+from auvspde import InputError, load_emulator
+from auvspde_service import messages
+from auvspde_service.daemon.handlers import Handlers
+from auvspde_service.mission import journal, known_ids, store
+from auvspde_service.mission.store import Store
+from auvspde_service.settings import MissionSettings
+from tests.models import Dense, as_measurements, make_emulator, random_samples
+
+SAMPLES = random_samples(make_emulator(), np.repeat(range(6), 2), np.random.default_rng(0))
+
+
+@pytest.fixture
+def reopen(small_emu, tmp_path):
+    emulator = load_emulator(small_emu)
+    return lambda **settings: Store(tmp_path, emulator, MissionSettings(**settings))
+
+
+def observe(opened, measurements):
+    for _ in Handlers(opened).handle(messages.Observe(measurements=measurements)):
+        pass
+
+
+def assert_holds(opened, samples, sensor_sd=0.0):
+    posterior = opened.mission.posterior
+    assert opened.mission.accepted == len(samples)
+    dense = Dense(make_emulator(), samples, posterior.steps, sensor_sd)
+    for step in posterior.steps:
+        dense.assert_matches(posterior.field(step))
+    opened.close()
+
+
+@pytest.fixture
+def ends(reopen, tmp_path):
+    """Stores one record for each sample, and gives the journal's size before and after each."""
+    opened = reopen()
+    sizes = [(tmp_path / "journal").stat().st_size]
+    for measurement in as_measurements(SAMPLES):
+        observe(opened, [measurement])
+        sizes.append((tmp_path / "journal").stat().st_size)
+    opened.close()
+    return sizes
+
+
+def flip(path, at):
+    data = bytearray(path.read_bytes())
+    data[at] ^= 0x40
+    path.write_bytes(data)
+
+
+@pytest.mark.parametrize("padding", [b"", bytes(4096)], ids=["cut", "zeros"])
+def test_a_journal_cut_at_every_byte_of_its_last_record_recovers(reopen, ends, tmp_path, padding):
+    whole = (tmp_path / "journal").read_bytes()
+    for cut in range(ends[-2], len(whole.rstrip(b"\0"))):
+        (tmp_path / "checkpoint").unlink(missing_ok=True)
+        (tmp_path / "journal").write_bytes(whole[:cut] + padding)
+        opened = reopen()
+        assert opened.mission.accepted == len(SAMPLES) - 1
+        assert opened.health()["journal_damaged_bytes"] == 0
+        observe(opened, as_measurements(SAMPLES)[-2:])
+        opened.close()
+    (tmp_path / "checkpoint").unlink()
+    assert_holds(reopen(), SAMPLES)
+
+
+@pytest.mark.parametrize("offset", [0, 3, 8, 21, 60])
+def test_damage_in_the_middle_is_reported_and_the_rest_is_kept(reopen, ends, tmp_path, offset):
+    flip(tmp_path / "journal", ends[4] + offset)
+    damaged = (tmp_path / "journal").read_bytes()
+    opened = reopen()
+    assert opened.health()["journal_damaged_bytes"] == ends[5] - ends[4]
+    assert_holds(opened, SAMPLES)
+    (tmp_path / "checkpoint").unlink()
+    opened = reopen()
+    assert opened.health()["journal_missing_records"] == 1
+    assert_holds(opened, SAMPLES[:4] + SAMPLES[5:])
+    assert (tmp_path / "journal").read_bytes().startswith(damaged)
+
+
+@pytest.mark.parametrize("at", [0, 8, 13, 30, 500])
+def test_a_bad_checkpoint_is_rebuilt_from_the_journal(reopen, ends, tmp_path, at, caplog):
+    flip(tmp_path / "checkpoint", at)
+    assert_holds(reopen(), SAMPLES)
+    assert "checkpoint is unusable" in caplog.text
+
+
+def test_a_checkpoint_outlives_a_lost_journal(reopen, ends, tmp_path):
+    (tmp_path / "journal").unlink()
+    opened = reopen()
+    assert opened.health()["journal_missing_records"] == len(SAMPLES) + 1
+    assert_holds(opened, SAMPLES)
+
+
+def test_new_settings_apply_to_what_was_stored_but_take_nothing_back(reopen, ends):
+    assert_holds(reopen(sensor_sd=0.3, depth_band=(5, 6)), SAMPLES, sensor_sd=0.3)
+
+
+def test_a_foreign_file_named_journal_is_not_truncated(reopen, tmp_path):
+    (tmp_path / "journal").write_text("Monday: launched")
+    reopen().close()
+    assert (tmp_path / "journal").read_bytes().startswith(b"Monday: launched")
+
+
+def test_a_newer_journal_is_refused_untouched(reopen, tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(journal, "VERSION", 2)
+        reopen().close()
+    before = (tmp_path / "journal").read_bytes()
+    with pytest.raises(InputError, match="upgrade"):
+        reopen()
+    assert (tmp_path / "journal").read_bytes() == before
+
+
+def test_a_batch_is_synced_once_and_before_its_reply(reopen, tmp_path, monkeypatch):
+    opened, sizes = reopen(), []
+    monkeypatch.setattr("auvspde_service.daemon.handlers.SLICE_SECONDS", 0)
+    monkeypatch.setattr(os, "fdatasync", lambda file: sizes.append(os.fstat(file).st_size))
+    observe(opened, as_measurements(SAMPLES))
+    assert sizes == [(tmp_path / "journal").stat().st_size]
+
+
+def test_checkpoints_are_written_as_work_piles_up(reopen, tmp_path):
+    opened = reopen()
+    opened.maintain()
+    assert not (tmp_path / "checkpoint").exists()
+    opened.record([opened.mission.admit({})], seconds=2 * store.REDO_SECONDS)
+    opened.maintain()
+    assert (tmp_path / "checkpoint").exists()
+
+
+def test_what_overflowed_while_the_disk_was_full_is_saved_by_a_checkpoint(reopen, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    opened = reopen()
+    monkeypatch.setattr(journal, "MAX_UNWRITTEN_BYTES", 500)
+    monkeypatch.setattr(store, "RETRY_SECONDS", 0)
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fdatasync", full)
+        for measurement in as_measurements(SAMPLES):
+            observe(opened, [measurement])
+    opened.commit()
+    assert not opened.durable
+    opened.maintain()
+    assert opened.durable
+    opened.close()
+    assert_holds(reopen(), SAMPLES)
+
+
+def test_a_fault_inside_an_update_goes_back_to_what_is_on_disk(reopen, ends):
+    opened = reopen()
+    opened.mission.posterior._engine._smoother.add = None
+    with pytest.raises(TypeError):
+        observe(opened, [{"cell": [3, 3], "step": 5, "value": 30.0}])
+    assert_holds(opened, SAMPLES)
+
+
+def test_ids_are_remembered_across_blocks_up_to_the_limit(monkeypatch):
+    monkeypatch.setattr(known_ids, "_BLOCK_IDS", 10)
+    monkeypatch.setattr(known_ids, "_BLOCKS", 3)
+    ids = known_ids.KnownIds()
+    for index in range(45):
+        ids.add(str(index))
+    restored = known_ids.KnownIds(*ids.snapshot())
+    assert [index for index in range(60) if str(index) in restored] == list(range(10, 45))

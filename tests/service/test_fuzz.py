@@ -1,0 +1,12 @@
+import subprocess
+import sys
+
+from tests.data import ROOT
+
+
+def test_a_short_seeded_fuzz_finds_no_crash_or_hang():
+    command = [sys.executable, "-m", "tests.fuzz", "300"]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    for reached in ("request taken", "request refused", "journal taken", "emulator_file refused"):
+        assert reached in done.stdout
