@@ -62,6 +62,4 @@ with published() as (folder, path):
                         )
                 print(f"  100 samples: {timed(client.sample, 100) / baseline:.2f} baselines")
             waits = 1000 * np.array(acknowledgements(daemon, now))
-            print(
-                f"  acknowledged meanwhile: median {np.median(waits):.0f} ms, most {waits.max():.0f}"
-            )
+            print(f"  acknowledged in: median {np.median(waits):.0f} ms, most {waits.max():.0f}")

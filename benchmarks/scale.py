@@ -4,6 +4,7 @@ import resource
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
@@ -48,7 +49,7 @@ if __name__ == "__main__":
         medians = {}
         for name, grid in GRIDS.items():
             path = Path(folder, f"{name}.emu")
-            with ProcessPoolExecutor(1) as fresh_process:
+            with ProcessPoolExecutor(1, get_context("spawn")) as fresh_process:
                 print(f"{name}: {fresh_process.submit(prepare, grid, path).result()}", flush=True)
             medians[name] = fly(path, Path(folder, name))
             ratios = medians[name] / medians["base"]

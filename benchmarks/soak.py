@@ -33,7 +33,7 @@ with published() as (folder, path):
                 f"mean {1000 * latency[hours].mean():.3f} ms, {memory[hours].max():.0f} MB"
             )
         print(
-            f"last hours over hour 8: median {np.median(latency[-4:]) / np.median(latency[7]):.2f}, "
+            f"last over hour 8: median {np.median(latency[-4:]) / np.median(latency[7]):.2f}, "
             f"mean {latency[-4:].mean() / latency[7].mean():.2f}, "
             f"memory {memory[-4:].max() / memory[7]:.2f}"
         )

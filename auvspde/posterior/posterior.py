@@ -294,7 +294,7 @@ def _make_engine(
     if not all(0 <= count <= MAX_WINDOW_STEPS for count in (behind, ahead, steps)) or steps < 1:
         raise InputError(f"behind and ahead must be 0 to {MAX_WINDOW_STEPS}, and steps at least 1")
     if name == "sweep":
-        return SweepEngine(Prior(emulator), behind, ahead), behind, ahead
+        return SweepEngine(Prior(emulator, cached_steps=ahead + 2), behind, ahead), behind, ahead
     if name == "cholesky":
         return CholeskyEngine(Prior(emulator), steps), max(behind, steps - 1), max(ahead, steps - 1)
     raise InputError(f"the engine must be sweep or cholesky, not {name!r}")

@@ -22,7 +22,7 @@ _STATES_IN_MEMORY = 600
 class Prior:
     """Arguments named `states` are `[size, columns]`."""
 
-    def __init__(self, emulator: Emulator) -> None:
+    def __init__(self, emulator: Emulator, cached_steps: int = 2) -> None:
         self.emulator = emulator
         self.dynamics = emulator.dynamics
         self.nodes = self.dynamics.size
@@ -31,7 +31,7 @@ class Prior:
         self._tail = emulator.tail
         self._cores: dict[int, Floats] = {}
         self._tail_factor = lru_cache(2)(self._compute_tail_factor)
-        self.variance = lru_cache(256)(self._compute_variance)
+        self.variance = lru_cache(cached_steps)(self._compute_variance)
 
     def lift(self, step: int, cells: Ints, weights: Floats) -> Floats:
         """The transpose of `read`: states that weigh `cells` by `weights`, `[cells, columns]`."""
