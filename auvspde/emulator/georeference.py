@@ -10,6 +10,14 @@ from auvspde.errors import InputError
 from auvspde.types import Floats
 
 EARTH_RADIUS_METRES = 6_371_000.0
+_WGS84_AXIS_METRES, _WGS84_ECCENTRICITY_SQUARED = 6_378_137.0, 0.00669437999014
+
+
+def earth_radii(lat: float) -> tuple[float, float]:
+    """The ellipsoid's radii of curvature in metres: along the meridian, and across it."""
+    stretch = 1 - _WGS84_ECCENTRICITY_SQUARED * math.sin(math.radians(lat)) ** 2
+    across = _WGS84_AXIS_METRES / math.sqrt(stretch)
+    return across * (1 - _WGS84_ECCENTRICITY_SQUARED) / stretch, across
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,10 +43,7 @@ class Georeference:
     ) -> "Georeference":
         """Cell `[0, 0]` at `lat`, `lon`, and the x axis `degrees` anticlockwise from east."""
         offsets = ((x - x[0]) + 1j * (y - y[0])[:, None]) * np.exp(1j * np.radians(degrees))
-        # Radii of curvature of the WGS 84 ellipsoid, along the meridian and across it.
-        stretch = 1 - 0.00669437999014 * np.sin(np.radians(lat)) ** 2
-        across = 6_378_137.0 / np.sqrt(stretch)
-        meridian = across * (1 - 0.00669437999014) / stretch
+        meridian, across = earth_radii(lat)
         lats = lat + np.degrees(offsets.imag / meridian)
         return cls(lats, lon + np.degrees(offsets.real / (across * np.cos(np.radians(lats)))))
 

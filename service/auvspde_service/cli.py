@@ -10,7 +10,17 @@ from threadpoolctl import threadpool_limits
 
 from auvspde.errors import InputError
 from auvspde_service.client import NoReply
-from auvspde_service.commands import demo, inspect, keygen, prepare, replay, serve, simulate, status
+from auvspde_service.commands import (
+    bridge,
+    demo,
+    inspect,
+    keygen,
+    prepare,
+    replay,
+    serve,
+    simulate,
+    status,
+)
 from auvspde_service.commands.terminal import remark
 
 app = typer.Typer(
@@ -31,6 +41,7 @@ for command in (
     replay.replay,
 ):
     app.command()(command)
+app.add_typer(bridge.app, name="bridge")
 
 
 @app.callback(invoke_without_command=True)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from auvspde.formats.logs import LogOptions
 
 from auvspde import Emulator, Field, load_emulator
+from auvspde.formats.logs import LogOptions
 from auvspde.types import Floats, Progress, no_progress
 from auvspde_service.client import Client
 from auvspde_service.local_daemon import local_daemon

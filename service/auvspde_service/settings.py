@@ -4,11 +4,11 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from auvspde.formats.text import read_toml
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict, SettingsError
 
 from auvspde.errors import InputError, describe_invalid
+from auvspde.formats.text import read_toml
 from auvspde_service.endpoints import PUBLISH, REQUESTS
 
 _PATHS = ("emulator", "state", "server_key", "client_keys")

@@ -4,15 +4,15 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
-from auvspde.formats.logs import LogOptions, open_log, summarize
 from typer import Argument, Option
 
 from auvspde import Emulator, InputError, load_emulator
 from auvspde.errors import require_extra
 from auvspde.formats.emulator_file import EMULATOR_FILE
+from auvspde.formats.logs import LogOptions, open_log, summarize
 from auvspde_service.commands import flags
 from auvspde_service.commands.log_flags import with_log_flags
-from auvspde_service.commands.terminal import print_result, save_figure
+from auvspde_service.commands.terminal import print_result, remark, save_figure
 
 
 @with_log_flags
@@ -30,7 +30,11 @@ def inspect(
     if not (path.suffix == ".emu" or (path.is_file() and EMULATOR_FILE.recognises(path))):
         if plot or output:
             raise InputError("--plot draws emulators; to see a log, use auvspde report")
-        print_result(summarize(open_log(path, log_options)), as_json)
+        log = open_log(path, log_options)
+        summary = summarize(log)
+        for line in log.skipped.examples:
+            remark(line)
+        print_result(summary, as_json)
         return
     emulator = load_emulator(path)
     facts = emulator_facts(emulator)

@@ -4,10 +4,10 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated
 
-from auvspde.formats.logs import LogOptions
 from typer import Argument, Option
 
 from auvspde import InputError, load_emulator
+from auvspde.formats.logs import LogOptions
 from auvspde_service.client import Client
 from auvspde_service.commands import connection, flags
 from auvspde_service.commands.log_flags import with_log_flags

@@ -1,13 +1,13 @@
 """`auvspde serve`."""
 
 import json
-import logging
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
 from auvspde_service.commands import flags
+from auvspde_service.commands.terminal import start_logging
 from auvspde_service.endpoints import PUBLISH, REQUESTS
 
 
@@ -43,7 +43,7 @@ def serve(
     from auvspde_service.settings import Settings, load_settings
 
     settings = load_settings(config, {name: given[name] for name in Settings.model_fields})
-    logging.basicConfig(level=logging.INFO, format="%(levelname)s: %(message)s")
+    start_logging()
     loop.serve(settings, _announce, follow_stdin)
 
 

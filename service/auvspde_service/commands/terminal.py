@@ -1,6 +1,7 @@
 """Results go to standard output; progress and remarks go to standard error."""
 
 import json
+import logging
 import os
 import sys
 from collections.abc import Iterator, Mapping
@@ -25,6 +26,10 @@ def plain(text: object) -> str:
 
 def remark(text: str) -> None:
     print(plain(text), file=sys.stderr)
+
+
+def start_logging() -> None:
+    logging.basicConfig(level=logging.INFO, format="%(levelname)s: %(message)s")
 
 
 def print_facts(facts: Mapping[str, object]) -> None:

@@ -6,9 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from auvspde.formats.logs import LogOptions, open_log
-
 from auvspde import Emulator
+from auvspde.formats.logs import LogOptions, open_log
 from auvspde_service.mission.records import StoredMission, is_state_folder
 from auvspde_service.settings import MissionSettings
 

@@ -1,0 +1,107 @@
+"""The one join by time of a sensor's samples to the vehicle's navigation."""
+
+import bisect
+import math
+from collections import deque
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from auvspde.emulator.georeference import earth_radii
+from auvspde.formats.logs.reading import Reading, Skipped, stable_id
+
+# A position is interpolated across a gap up to this long. Otherwise the nearest must be fresh.
+MAX_GAP_SECONDS = 5.0
+MAX_AGE_SECONDS = 0.5
+_KEPT = 2000
+
+
+class Fix(NamedTuple):
+    """Degrees, and metres below the surface."""
+
+    time: float
+    lat: float
+    lon: float
+    depth: float
+
+
+class Sample(NamedTuple):
+    time: float
+    value: float
+    where: str
+
+
+def displace(lat: float, lon: float, north: float, east: float) -> tuple[float, float]:
+    """Degrees, after moving some metres in the plane that touches the ellipsoid at the start."""
+    meridian, across = earth_radii(lat)
+    phi = math.radians(lat)
+    radius = across * math.cos(phi) - north * math.sin(phi)
+    # A straight line to the east leaves the parallel, toward the equator.
+    north -= east**2 * math.tan(phi) / (2 * across)
+    return lat + math.degrees(north / meridian), lon + math.degrees(math.atan2(east, radius))
+
+
+class Join:
+    """Feed it in roughly rising time. A sample comes out once the fix after it is known."""
+
+    def __init__(self, skipped: Skipped, is_salinity: bool) -> None:
+        self._skipped, self._is_salinity = skipped, is_salinity
+        self._fixes: list[Fix] = []
+        self._waiting: deque[Sample] = deque()
+        self._salinities: deque[Sample] = deque(maxlen=32)
+
+    def add_fix(self, fix: Fix) -> Iterator[Reading]:
+        if self._fixes and fix.time < self._fixes[-1].time - MAX_GAP_SECONDS:
+            # The clock was set back, so the fixes so far say nothing about what comes next.
+            yield from self.finish()
+            self._fixes.clear()
+        bisect.insort(self._fixes, fix)
+        if len(self._fixes) > 2 * _KEPT:
+            del self._fixes[:_KEPT]
+        while self._waiting and self._waiting[0].time < fix.time:
+            yield from self._resolve(self._waiting.popleft())
+
+    def add_sample(self, sample: Sample) -> Iterator[Reading]:
+        self._waiting.append(sample)
+        while (
+            len(self._waiting) > _KEPT or abs(sample.time - self._waiting[0].time) > MAX_GAP_SECONDS
+        ):
+            yield from self._resolve(self._waiting.popleft())
+
+    def add_salinity(self, sample: Sample) -> None:
+        """When joining temperatures: the same sensor's salinity tells whether it is in air."""
+        self._salinities.append(sample)
+
+    def finish(self) -> Iterator[Reading]:
+        while self._waiting:
+            yield from self._resolve(self._waiting.popleft())
+
+    def _resolve(self, sample: Sample) -> Iterator[Reading]:
+        salinities = [sample] if self._is_salinity else self._salinities
+        nearest = min(salinities, key=lambda other: abs(other.time - sample.time), default=None)
+        if not math.isfinite(sample.value):
+            self._skipped.add("missing_value", sample.where, "no value")
+        elif nearest and nearest.value < 0 and abs(nearest.time - sample.time) < MAX_GAP_SECONDS:
+            self._skipped.add("in_air", sample.where, "the sensor is out of the water")
+        elif (fix := self._fix_at(sample.time)) is None:
+            self._skipped.add("stale_position", sample.where, "no position is near it in time")
+        else:
+            name = stable_id(sample.time, sample.value)
+            yield Reading(
+                sample.value, name, sample.time, lat=fix.lat, lon=fix.lon, depth=fix.depth
+            )
+
+    def _fix_at(self, time: float) -> Fix | None:
+        after = bisect.bisect_left(self._fixes, time, key=lambda fix: fix.time)
+        near = self._fixes[max(after - 1, 0) : after + 1]
+        # DUNE marks an unknown depth with -1, which must not be averaged with a real one.
+        if len(near) == 2 and near[1].time - near[0].time <= MAX_GAP_SECONDS:
+            one, other = near
+            if -1 not in (one.depth, other.depth):
+                share = (time - one.time) / (other.time - one.time)
+                turn = (other.lon - one.lon + 180) % 360 - 180
+                lat = one.lat + share * (other.lat - one.lat)
+                return Fix(
+                    time, lat, one.lon + share * turn, one.depth + share * (other.depth - one.depth)
+                )
+        nearest = min(near, key=lambda fix: abs(fix.time - time), default=None)
+        return nearest if nearest and abs(nearest.time - time) <= MAX_AGE_SECONDS else None

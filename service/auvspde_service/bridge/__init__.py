@@ -1,0 +1,1 @@
+"""Feeds the daemon from a live vehicle."""
