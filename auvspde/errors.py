@@ -5,7 +5,7 @@ import importlib.util
 from pydantic import ValidationError
 
 _EXTRAS = {
-    "netcdf": ("xarray", "cf_xarray", "netCDF4", "pyproj"),
+    "netcdf": ("xarray", "netCDF4", "pyproj"),
     "plot": ("matplotlib", "cmocean"),
     "imc": ("imcpy",),
 }

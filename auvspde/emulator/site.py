@@ -178,14 +178,6 @@ class Site:
         return series[step % len(series) if self.cyclic else min(step, len(series) - 1)]
 
 
-def usual_range(variable: str) -> tuple[float, float] | None:
-    """What a working sensor can read in the sea, if the variable's name says what it is."""
-    name = variable.lower()
-    if "salinity" in name or name in ("so", "sos", "salt", "psal", "sal"):
-        return 0.0, 45.0
-    return None
-
-
 def _check_axis(name: str, centres: Floats) -> None:
     if centres.ndim != 1 or len(centres) < 2 or not np.isfinite(centres).all():
         raise InputError(f"{name} must list two or more finite cell centres")

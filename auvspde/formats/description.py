@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from auvspde.emulator.georeference import Georeference
-from auvspde.emulator.site import Site, usual_range
+from auvspde.emulator.site import Site
 from auvspde.errors import InputError, describe_invalid
 from auvspde.formats.numpy_files import read_arrays
 from auvspde.formats.text import read_toml
@@ -15,6 +15,7 @@ from auvspde.model.coefficients import Coefficient, Gridded, Spline
 from auvspde.model.grid import Boundary, Grid
 from auvspde.model.spde import AdvectionDiffusion, Diffusion, Matern, Model, Separable
 from auvspde.types import Floats
+from auvspde.variables import usual_range
 
 # A number, a table of numbers, a file name or a spline. `_Reader` tells them apart, because
 # pydantic's report on a union would name every alternative instead of the fault.

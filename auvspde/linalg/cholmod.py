@@ -5,7 +5,7 @@ import scipy.sparse as sp
 from sksparse import cholmod
 
 from auvspde.errors import InputError
-from auvspde.types import Floats, Sparse
+from auvspde.types import Floats, Ints, Sparse
 
 
 class NotPositiveDefinite(InputError):
@@ -47,6 +47,14 @@ class Cholesky:
         return self._factor.apply_Pt(
             self._factor.solve_Lt(noise, use_LDLt_decomposition=self._updated)
         )
+
+    def whiten(self, right: Floats) -> Floats:
+        """`L⁻¹ P right`, whose Gram matrix is `rightᵀ Q⁻¹ right`. Not for an updated factor."""
+        return self._factor.solve_L(self._factor.apply_P(right), use_LDLt_decomposition=False)
+
+    def lower(self) -> tuple[sp.csc_matrix, Ints]:
+        """A copy of `L`, with the zeros that pad its supernodes, and the order that `P` takes."""
+        return self._factor.L(), self._factor.P().astype(np.int64)
 
     def log_determinant(self) -> float:
         return float(self._factor.logdet())

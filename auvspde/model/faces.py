@@ -5,6 +5,7 @@ construction. Coasts and no-flow walls simply have no face.
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import scipy.sparse as sp
@@ -46,6 +47,7 @@ class Faces:
         )
 
 
+@lru_cache(maxsize=1)  # a fit assembles on one grid hundreds of times
 def faces_of(grid: Grid) -> tuple[Faces, Faces]:
     """The faces with normals along x, and those with normals along y."""
     return _faces_along(grid, 0), _faces_along(grid, 1)

@@ -36,6 +36,20 @@ class Diffusion:
         return total
 
 
+class LogDiffusion(Diffusion):
+    """`H = γ exp([[a, b], [b, −a]])`, where `anisotropy` is `(a, b)`.
+
+    Each tensor has exactly one such form, whereas v and −v give the same `Diffusion`.
+    """
+
+    def tensor(self, grid: Grid, points: Floats) -> Floats:
+        gamma = evaluate(self.isotropic, grid, points, "diffusion", positive=True)
+        a, b = (evaluate(part, grid, points, "anisotropy") for part in self.anisotropy)
+        radius = np.maximum(np.hypot(a, b), 1e-30)
+        even, odd = np.cosh(radius), np.sinh(radius) / radius
+        return gamma * np.array([even + odd * a, even - odd * a, odd * b])
+
+
 @dataclass(frozen=True, eq=False)
 class Matern:
     """The Whittle-Matérn field `(κ² − ∇·H∇) u = white noise`; `damping` is κ²."""
@@ -51,9 +65,13 @@ class Matern:
         gamma = distance / (sd * np.sqrt(32 * np.pi))
         return cls(8 * gamma / distance**2, Diffusion(gamma))
 
-    def precision(self, grid: Grid) -> Sparse:
+    def operator(self, grid: Grid) -> Sparse:
+        """`κ² − ∇·H∇`."""
         damping = evaluate(self.damping, grid, grid.centres, "damping", positive=True)
-        operator = sp.diags(damping) - self.diffusion.operator(grid)
+        return sp.diags(damping) - self.diffusion.operator(grid)
+
+    def precision(self, grid: Grid) -> Sparse:
+        operator = self.operator(grid)
         return (grid.cell_area * operator.T @ operator).tocsr()
 
 
@@ -63,6 +81,7 @@ class AdvectionDiffusion:
 
     `damping` is κ², `velocity` is ω and `forcing_scale` is τ. The increments of B are
     `Matern(κ², I)` for "matern", white noise over κ² for "white", or any given `Matern`.
+    `current` is added to `velocity`, so that a spline can correct a gridded field.
     """
 
     damping: Coefficient
@@ -71,18 +90,24 @@ class AdvectionDiffusion:
     initial: Matern
     forcing_scale: float = 1.0
     forcing: Literal["matern", "white"] | Matern = "matern"
+    current: tuple[Coefficient, Coefficient] = (0.0, 0.0)
+
+    def speed(self, grid: Grid, points: Floats, axis: int) -> Floats:
+        """One component of ω, untapered."""
+        own = evaluate(self.velocity[axis], grid, points, "velocity")
+        return own + evaluate(self.current[axis], grid, points, "current")
 
     def advection(self, grid: Grid) -> Sparse:
         """`∇·(ω ·)`, tapered in the buffer, which is the paper's `A_ω / V`."""
         total = sp.csr_matrix((grid.size, grid.size))
-        for faces, component in zip(faces_of(grid), self.velocity, strict=True):
-            speed = evaluate(component, grid, faces.points, "velocity")
+        for axis, faces in enumerate(faces_of(grid)):
+            speed = self.speed(grid, faces.points, axis)
             total += faces.advection(speed * grid.taper(faces.points))
         return total
 
     def maps(self, grid: Grid) -> dict[str, Floats]:
         """`velocity` (x, y) and `diffusion` (xx, yy, xy) at cell centres, each `[…, ny, nx]`."""
-        velocity = [evaluate(part, grid, grid.centres, "velocity") for part in self.velocity]
+        velocity = [self.speed(grid, grid.centres, axis) for axis in range(2)]
         return {
             "velocity": np.array(velocity)[:, grid.nodes],
             "diffusion": self.diffusion.tensor(grid, grid.centres)[:, grid.nodes],

@@ -13,6 +13,8 @@ from auvspde_service.client import NoReply
 from auvspde_service.commands import (
     bridge,
     demo,
+    evaluate,
+    fit,
     inspect,
     keygen,
     prepare,
@@ -32,6 +34,8 @@ app = typer.Typer(
 )
 for command in (
     demo.demo,
+    fit.fit,
+    evaluate.evaluate,
     prepare.prepare,
     inspect.inspect,
     serve.serve,

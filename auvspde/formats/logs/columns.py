@@ -4,7 +4,9 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
+from auvspde import variables
 from auvspde.errors import InputError
+from auvspde.variables import key_of, variable_kind
 
 Cell = str | float
 
@@ -23,12 +25,6 @@ _NAMES = {
     "pressure": "pressure seawaterpressure pres press prdm",
     "system": "system",
     "entity": "entity",
-}
-_VARIABLES = {
-    "salinity": "salinity seawatersalinity seawaterpracticalsalinity practicalsalinity psal sal "
-    "salt so sos",
-    "temperature": "temperature seawatertemperature watertemperature temp thetao tos sst "
-    "seawaterpotentialtemperature",
 }
 ROLES = (*_NAMES, "value")
 _UNIT_WORDS = (
@@ -76,19 +72,8 @@ class Sheet(Protocol):
     def rows(self) -> Iterator[Row]: ...
 
 
-def key_of(name: str) -> str:
-    return re.sub(r"[\W_]", "", name.casefold())
-
-
-def variable_kind(variable: str) -> str | None:
-    """`salinity` or `temperature`, if the name is one of theirs."""
-    return next(
-        (kind for kind, names in _VARIABLES.items() if key_of(variable) in names.split()), None
-    )
-
-
 def looks_like_header(columns: Sequence[Column], given: Mapping[str, str]) -> bool:
-    known = {*" ".join([*_NAMES.values(), *_VARIABLES.values(), "value"]).split()}
+    known = {*" ".join([*_NAMES.values(), *variables.NAMES.values(), "value"]).split()}
     known |= {key_of(name) for name in given.values()}
     return sum(column.keys[0] in known or key_of(column.label) in known for column in columns) >= 2
 
@@ -111,7 +96,7 @@ def find_column(
             raise InputError(f"{sheet.name} has no column {wanted!r}: it has {labels(sheet)}")
     else:
         kind = variable_kind(variable) or ""
-        names = _NAMES.get(role) or f"{key_of(variable)} {_VARIABLES.get(kind, '')} value"
+        names = _NAMES.get(role) or f"{key_of(variable)} {variables.NAMES.get(kind, '')} value"
         searches = [[index for index, at in columns if name in at.keys] for name in names.split()]
         if role == "value":
             # Numbered or prefixed sensors: sal00 and sal11, salinity_2, ctd_temperature.
@@ -123,7 +108,8 @@ def find_column(
     if len(found) > 1:
         choices = " or ".join(f"{sheet.columns[index].label!r} ({index + 1})" for index in found)
         raise InputError(
-            f"{sheet.name}: the {role} could be {choices}: choose with --column {role}=NAME or number"
+            f"{sheet.name}: the {role} could be {choices}: "
+            f"choose with --column {role}=NAME, or its number"
         )
     return found[0] if found else None
 

@@ -7,10 +7,11 @@ from functools import cached_property, partial
 from itertools import islice
 
 from auvspde.errors import InputError
-from auvspde.formats.logs.columns import Cell, Row, Sheet, find_column, key_of, labels
+from auvspde.formats.logs.columns import Cell, Row, Sheet, find_column, labels
 from auvspde.formats.logs.numbers import Missing, find_decimal_mark, parse_number, without_fill
 from auvspde.formats.logs.reading import LogOptions, Skipped
 from auvspde.formats.logs.times import TimeParser
+from auvspde.variables import key_of
 
 Parser = Callable[[Sequence[Cell]], float]
 
@@ -170,7 +171,8 @@ class Fields:
         if factor := known.get(key_of(unit)) or known.get(key_of(unit).removesuffix("s")):
             return factor
         raise InputError(
-            f"{self.sheet.name}: the {role}'s unit {unit!r} is none of {', '.join(filter(None, known))}"
+            f"{self.sheet.name}: the {role}'s unit {unit!r} is none of "
+            f"{', '.join(filter(None, known))}"
         )
 
 

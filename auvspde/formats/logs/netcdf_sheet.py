@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from auvspde.errors import InputError, require_extra
-from auvspde.formats.logs.columns import Column, Row, key_of
+from auvspde.formats.logs.columns import Column, Row
+from auvspde.variables import key_of
 
 _ROWS_AT_ONCE = 8192
 

@@ -5,8 +5,8 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from auvspde.errors import InputError
-from auvspde.formats.logs.columns import variable_kind
 from auvspde.formats.logs.reading import LogOptions
+from auvspde.variables import variable_kind
 
 
 class NoSensor(InputError):

@@ -5,10 +5,11 @@ from dataclasses import replace
 from typing import Any
 
 from auvspde.errors import InputError
-from auvspde.formats.logs.columns import Sheet, labels, variable_kind
+from auvspde.formats.logs.columns import Sheet, labels
 from auvspde.formats.logs.fields import Fields
 from auvspde.formats.logs.join import displace
 from auvspde.formats.logs.reading import LogOptions, Reading, Skipped, stable_id
+from auvspde.variables import variable_kind
 
 _POSITIONS = (("ix", "iy"), ("lat", "lon"), ("x", "y"))
 

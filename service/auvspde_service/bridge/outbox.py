@@ -1,4 +1,4 @@
-"""Carries readings to the daemon from a thread, so that a restart never stalls the vehicle's link."""
+"""Carries readings to the daemon from a thread, so its absence never stalls the vehicle's link."""
 
 import logging
 import threading

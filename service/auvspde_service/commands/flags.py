@@ -25,3 +25,7 @@ Start = Annotated[
     Option(metavar="TIME", help="When step 0 starts: Unix or ISO 8601. Default: the first time."),
 ]
 Steps = Annotated[int | None, Option(help="Steps that cholesky covers. Default: the window.")]
+From = Annotated[str | None, Option("--from", metavar="DATE", help="The first time to use.")]
+Until = Annotated[str | None, Option("--until", metavar="DATE", help="The last time to use.")]
+Gap = Annotated[int, Option(min=0, help="Steps left out between segments.")]
+VehicleSpeed = Annotated[float, Option(help="In metres a second.")]

@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 import auvspde
 from auvspde import InputError
-from auvspde.emulator.site import usual_range
+from auvspde.variables import usual_range
 from auvspde_service.commands import flags
 from auvspde_service.commands.inspect import emulator_facts
 from auvspde_service.commands.terminal import check_writable, print_result, progress_bars

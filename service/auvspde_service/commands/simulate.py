@@ -15,7 +15,7 @@ def simulate(
     output: flags.Output,
     seed: flags.Seed = 0,
     steps: Annotated[int | None, Option(min=1, help="Default: the emulator's window.")] = None,
-    vehicle_speed: Annotated[float, Option(help="In metres a second.")] = 0.5,
+    vehicle_speed: flags.VehicleSpeed = 0.5,
     sample_seconds: Annotated[
         float | None, Option(help="Time between samples. Default: one each new cell or step.")
     ] = None,
