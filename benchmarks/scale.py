@@ -16,7 +16,7 @@ from benchmarks.common import update_seconds
 from tests.daemons import Daemon
 
 GRIDS = {"base": (50, 45, 32.0), "finer cells": (160, 140, 10.0), "wider area": (160, 140, 32.0)}
-STEPS = 45
+STEPS = 32
 
 
 def prepare(grid, path):

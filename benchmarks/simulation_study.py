@@ -1,9 +1,10 @@
-"""The paper's simulation study at full size: python -m benchmarks.simulation_study
+"""The paper's simulation study at full size: python -m benchmarks.simulation_study [matern|white]
 
 Three models are fitted to simulated fields with a rectangle left out. Given one step's training
 cells, each then reconstructs the rectangle (lag 0) and forecasts every cell (later lags).
 """
 
+import sys
 import time
 
 import numpy as np
@@ -17,8 +18,8 @@ from auvspde.scoring import crps, rmse
 NUGGET = 1e-3
 
 
-def true_process(cells, buffer, steps):
-    """The grid, the dynamics and the left-out rectangle. The forcing is white."""
+def true_process(cells, buffer, steps, forcing):
+    """The grid, the dynamics and the left-out rectangle."""
     size = 15 / cells
     grid = Grid(cells, cells, size, size, buffer, x0=size / 2, y0=size / 2)
     x, y = np.meshgrid(grid.x, grid.y)
@@ -31,7 +32,7 @@ def true_process(cells, buffer, steps):
         velocity=(Gridded(30 * along), Gridded(30 * across)),
         initial=Matern(np.exp(-2.0), Diffusion(np.exp(-0.5))),
         forcing_scale=np.exp(-4.0),
-        forcing="white",
+        forcing=forcing,
     )
     hidden = (x > 6.1) & (x < 11.6) & (y > 3.7) & (y < 9.5)
     return grid, model.discretize(grid, 2 / (steps - 1)), hidden
@@ -61,16 +62,16 @@ def scores_by_lag(grid, dynamics, nugget, data, hidden):
     return np.array([np.mean(each, axis=0) for each in results])
 
 
-def study(cells=50, buffer=5, steps=12, realizations=20):
+def study(forcing, cells=50, buffer=5, steps=12, realizations=20):
     """Each model's scores by lag."""
     rng = np.random.default_rng(0)
-    grid, truth, hidden = true_process(cells, buffer, steps)
+    grid, truth, hidden = true_process(cells, buffer, steps, forcing)
     data = truth.simulate(steps, realizations, rng)[:, :, grid.nodes]
     data += NUGGET**0.5 * rng.standard_normal(data.shape)
     scores = {"true": scores_by_lag(grid, truth, NUGGET, data, hidden)}
     for model in ("nstat-ad", "stat-ad", "nstat-sep"):
         began = time.perf_counter()
-        settings = FitSettings(model=model, penalty=0, min_nugget=1e-6)
+        settings = FitSettings(model=model, forcing=forcing, penalty=0, min_nugget=1e-6)
         fit = fit_segments(grid, np.where(hidden, np.nan, data), settings)
         seconds = time.perf_counter() - began
         print(f"{model}: {seconds:.0f} s, converged {fit.converged}", flush=True)
@@ -80,7 +81,7 @@ def study(cells=50, buffer=5, steps=12, realizations=20):
 
 if __name__ == "__main__":
     threadpool_limits(1)
-    table = study()
+    table = study(sys.argv[1] if len(sys.argv) > 1 else "matern")
     print("| lag |", " | ".join(f"{name} RMSE | CRPS" for name in table), "|")
     for lag in range(len(table["true"])):
         print(

@@ -36,9 +36,13 @@ class Vehicle(Protocol):
 def steer(client: Client, vehicle: Vehicle, threshold: float | None = None) -> None:
     """Map the front at `threshold` or, without one, the whole field, until time is up."""
     water = np.isfinite(client.field()["mean"])
+    course = None
     while vehicle.seconds_left > 0:
         status = client.status()
-        paths = [path for heading in range(8) if (path := _path(water, status, vehicle, heading))]
+        fan = {heading: _path(water, status, vehicle, heading) for heading in range(8)}
+        # Turning back between two nearly equal plans would waste the mission in one spot.
+        onward = [h for h in fan if course is None or np.dot(HEADINGS[h], course) >= 0]
+        paths = [fan[h] for h in onward if fan[h]] or [path for path in fan.values() if path]
         if not paths:
             return
         target = max(place["step"] for path in paths for place in path)
@@ -48,6 +52,7 @@ def steer(client: Client, vehicle: Vehicle, threshold: float | None = None) -> N
             best = client.score(paths, "eibv", target, threshold).argmin()
         for place in paths[best][:CELLS_PER_PLAN]:
             if vehicle.seconds_left > 0:
+                course = np.subtract(place["cell"], vehicle.cell)
                 vehicle.move_to(place["cell"])
 
 

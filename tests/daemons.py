@@ -16,10 +16,10 @@ COMMAND = [sys.executable, "-m", "auvspde_service"]
 ANY_PORT = "tcp://127.0.0.1:*"
 
 
-def run(*arguments, ok=True, **options):
+def run(*arguments, ok=True, timeout=240, **options):
     """Run `auvspde`. With ok=False it must fail with one line on standard error."""
     done = subprocess.run(
-        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=240, **options
+        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=timeout, **options
     )
     if ok:
         assert done.returncode == 0, done.stderr

@@ -33,7 +33,7 @@ class HeldOutScores:
 def evaluate(
     emulator: Emulator, segments: Floats, tracks: Sequence[Track], progress: Progress = no_progress
 ) -> HeldOutScores:
-    """`segments` is `[count, steps, ny, nx]`. Those with the same gaps share each path's algebra."""
+    """`segments` is `[count, steps, ny, nx]`. Those with equal gaps share a path's algebra."""
     site, prior, steps = emulator.site, Prior(emulator), range(segments.shape[1])
     if segments.shape[2:] != site.shape:
         raise InputError(f"the data has {segments.shape[2:]} cells, and the emulator {site.shape}")

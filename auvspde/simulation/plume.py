@@ -22,14 +22,14 @@ def river_plume(
 ) -> tuple[Site, Grid, AdvectionDiffusion, float]:
     """The arguments of `prepare_model`: a river enters from the south and is bent east."""
     east, north = np.meshgrid((np.arange(nx) + 0.5) / nx, (np.arange(ny) + 0.5) / ny)
-    shore = 0.10 + 0.03 * np.sin(9 * east) + 0.13 * np.exp(-(((east - 0.88) / 0.10) ** 2))
+    shore = 0.09 + 0.025 * np.cos(3 * np.pi * east) + 0.10 * np.exp(-(((east - 0.72) / 0.11) ** 2))
     water = (north > shore) | (abs(east - _MOUTH) < 0.045)
-    grid = Grid(nx, ny, cell_metres, cell_metres, buffer=5, water=water)
+    grid = Grid(nx, ny, cell_metres, cell_metres, buffer=5, boundary="dirichlet", water=water)
 
     # A stream function that is level along the coast gives a current that follows it.
-    offshore = np.maximum(north - shore, 0)
+    offshore = np.maximum(north - 0.1 - (shore - 0.1) * np.exp(3 * (shore - north)), 0)
     jet = np.tanh((east - _MOUTH - 0.8 * offshore**1.5) / (0.05 + 0.35 * offshore))
-    stream = ny * cell_metres * (0.07 * offshore - 0.014 * jet)
+    stream = ny * cell_metres * (0.045 * offshore - 0.011 * jet)
     along_y, along_x = np.array(np.gradient(stream, cell_metres))
     model = AdvectionDiffusion(
         damping=1 / 14_400,
@@ -40,7 +40,7 @@ def river_plume(
 
     freshness = _steady_plume(grid, model, water & (north < shore))
     # The plume varies more than the open sea does.
-    sd = 0.6 + 2.2 * np.sqrt(freshness) * (1 - freshness)
+    sd = 0.5 + 3.0 * np.sqrt(freshness) * (1 - freshness)
     model = replace(
         model,
         initial=_matern(500.0, sd),
@@ -65,7 +65,8 @@ def _steady_plume(grid: Grid, model: AdvectionDiffusion, river: np.ndarray) -> F
     source[grid.nodes[river]] = 1
     mixing = replace(model, damping=1 / 9000).discretize(grid, 1e9)
     share = np.maximum(spsolve(mixing.evolution.tocsc(), source), 0)[grid.nodes]
-    return (share / share[grid.nodes >= 0].max()) ** 0.7
+    share = np.minimum(share / np.median(share[river]), 1)
+    return np.where(river, 1, share**0.7)
 
 
 def _matern(distance: float, sd: Floats) -> Matern:

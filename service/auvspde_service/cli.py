@@ -14,11 +14,13 @@ from auvspde_service.commands import (
     bridge,
     demo,
     evaluate,
+    export,
     fit,
     inspect,
     keygen,
     prepare,
     replay,
+    report,
     serve,
     simulate,
     status,
@@ -43,6 +45,8 @@ for command in (
     keygen.keygen,
     simulate.simulate,
     replay.replay,
+    report.report,
+    export.export,
 ):
     app.command()(command)
 app.add_typer(bridge.app, name="bridge")

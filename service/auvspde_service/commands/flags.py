@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Literal
 
-from typer import Option
+from typer import Argument, Option
 
 Output = Annotated[Path, Option("-o", "--output", help="The file to write.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
@@ -29,3 +29,4 @@ From = Annotated[str | None, Option("--from", metavar="DATE", help="The first ti
 Until = Annotated[str | None, Option("--until", metavar="DATE", help="The last time to use.")]
 Gap = Annotated[int, Option(min=0, help="Steps left out between segments.")]
 VehicleSpeed = Annotated[float, Option(help="In metres a second.")]
+MissionSource = Annotated[Path, Argument(help="A vehicle log, or a daemon's state folder.")]

@@ -4,7 +4,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Option
 
 from auvspde import InputError, load_emulator
 from auvspde.formats.logs import LogOptions
@@ -16,7 +16,7 @@ from auvspde_service.commands.terminal import print_result, remark
 
 @with_log_flags
 def replay(
-    log: Annotated[Path, Argument(help="A vehicle log, or a daemon's state folder.")],
+    log: flags.MissionSource,
     emulator: flags.EmulatorFile,
     truth: Annotated[Path | None, Option(help="Also score the maps against this truth.")] = None,
     speed: Annotated[

@@ -72,7 +72,7 @@ def save_figure(figure: "Figure", path: Path) -> None:
     if kind not in ("png", "jpg", "jpeg", "pdf", "svg"):
         raise InputError(f"{path}: a picture must be .png, .jpg, .pdf or .svg")
     with write_atomically(path) as scratch:
-        figure.savefig(scratch, format=kind)
+        figure.savefig(scratch, format=kind, bbox_inches="tight")
 
 
 @contextmanager

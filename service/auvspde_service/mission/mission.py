@@ -134,6 +134,7 @@ class Mission:
             "cell": entry["at"][:2],
             "step": entry["at"][2],
             "prior_mean": cell_step.prior_mean,
+            "variance_scale": cell_step.variance_scale,
             "predicted_mean": cell_step.predicted_mean,
             "predicted_variance": cell_step.variance_scale * (cell_step.predicted_variance + noise),
         }

@@ -20,6 +20,7 @@ class ScoredCellStep:
     prior_mean: float
     last_value: float
     predicted_mean: float
+    variance_scale: float
     predicted_variance: float = math.nan
     count: int = 0
     average: float = 0.0
@@ -39,7 +40,9 @@ class Scorecard:
         if key not in self.cell_steps:
             prior = details["prior_mean"]
             last = prior if self._last_value is None else self._last_value
-            self.cell_steps[key] = ScoredCellStep(prior, last, details["predicted_mean"])
+            self.cell_steps[key] = ScoredCellStep(
+                prior, last, details["predicted_mean"], details["variance_scale"]
+            )
         seen = self.cell_steps[key]
         seen.predicted_variance = details["predicted_variance"]
         seen.count += 1

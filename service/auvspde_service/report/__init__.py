@@ -1,0 +1,1 @@
+"""A mission as one self-contained HTML page."""
