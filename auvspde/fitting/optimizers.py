@@ -48,7 +48,7 @@ def quasi_newton(likelihood: Likelihood, vector: Floats) -> Iterator[Iterate]:
 
         there, gain = _attempt(likelihood, vector + step), -np.inf
         if there is not None:
-            gain = here.loss - there.loss - step @ penalty @ (vector + step / 2)
+            gain = float(here.loss - there.loss - step @ penalty @ (vector + step / 2))
             if gain > -promised:
                 pairs.append((step, there.gradient - here.gradient + penalty @ step))
         gains.append(max(gain, 0))
@@ -67,7 +67,7 @@ def adam(likelihood: Likelihood, vector: Floats, first: int, seed: int) -> Itera
     losses: deque[float] = deque(maxlen=_HALVING_STEPS)
     for count in itertools.count(1):
         here = likelihood.evaluate(vector, _PROBES, hash((seed, first + count)) % 2**32)
-        losses.append(here.loss + vector @ penalty @ vector / 2)
+        losses.append(here.loss + float(vector @ penalty @ vector) / 2)
         yield Iterate(vector, here.loss, np.ptp(losses) if count >= _HALVING_STEPS else np.inf)
         gradient = here.gradient + penalty @ vector
         mean += (1 - _MOMENTUM) * (gradient - mean)

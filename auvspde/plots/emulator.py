@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from auvspde.emulator import Emulator, Site
 from auvspde.plots.maps import draw_map, length_unit, map_figure
 from auvspde.posterior import Posterior
-from auvspde.types import Floats
+from auvspde.types import Bools, Floats
 
 _SYMBOLS_ACROSS = 12
 
@@ -44,7 +44,7 @@ def emulator_figure(emulator: Emulator) -> Figure:
     return figure
 
 
-def _lattice(site: Site) -> tuple[tuple[np.ndarray, ...], Floats, float]:
+def _lattice(site: Site) -> tuple[Bools, Floats, float]:
     """Evenly spread water cells, their `[n, 2]` positions as drawn, and the room that each has."""
     room = np.sqrt(np.ptp(site.x) * np.ptp(site.y)) / _SYMBOLS_ACROSS
     across, up = (max(round(room / size), 1) for size in site.spacing)
@@ -52,7 +52,11 @@ def _lattice(site: Site) -> tuple[tuple[np.ndarray, ...], Floats, float]:
     chosen[up // 2 :: up, across // 2 :: across] = True
     rows, columns = np.nonzero(chosen & site.water)
     scale = length_unit(site)[1]
-    return (rows, columns), np.column_stack([site.x[columns], site.y[rows]]) / scale, room / scale
+    return (
+        chosen & site.water,
+        np.column_stack([site.x[columns], site.y[rows]]) / scale,
+        room / scale,
+    )
 
 
 def _draw_current(panel: Axes, site: Site, velocity: Floats) -> None:
@@ -60,7 +64,7 @@ def _draw_current(panel: Axes, site: Site, velocity: Floats) -> None:
     fastest = float(np.nanmax(speed)) or 1.0
     draw_map(panel, site, speed, "Advection", "speed", (0, 1.3 * fastest), "m/s")
     cells, positions, room = _lattice(site)
-    u, v = velocity[:, *cells]
+    u, v = velocity[:, cells]
     panel.quiver(*positions.T, u, v, angles="xy", scale_units="xy", scale=fastest / room / 1.3)
 
 
@@ -69,7 +73,7 @@ def _draw_diffusion(panel: Axes, site: Site, diffusion: Floats) -> None:
     limits = 0, 2.5 * float(np.nanmax(strength))
     draw_map(panel, site, strength, "Diffusion", "speed", limits, "m²/s")
     cells, positions, room = _lattice(site)
-    xx, yy, xy = diffusion[:, *cells]
+    xx, yy, xy = diffusion[:, cells]
     spread = np.hypot((xx - yy) / 2, xy)
     long, short = np.sqrt((xx + yy) / 2 + spread), np.sqrt(np.maximum((xx + yy) / 2 - spread, 0))
     size = 0.9 * room / long.max(initial=1e-300)

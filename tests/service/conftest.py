@@ -1,7 +1,7 @@
 import pytest
 
 from auvspde import save_emulator
-from tests.daemons import Daemon
+from tests.daemons import Daemon, prepare_published
 from tests.models import make_emulator
 
 
@@ -25,3 +25,9 @@ def serve(small_emu, tmp_path):
     yield start
     for daemon in started:
         daemon.kill()
+
+
+@pytest.fixture(scope="session")
+def published(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("published")
+    return {name: prepare_published(name, folder) for name in ("ad", "sep")}

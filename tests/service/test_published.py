@@ -5,17 +5,11 @@ from itertools import product
 import numpy as np
 import pytest
 
-from tests.daemons import prepare_published, run_json
+from tests.daemons import run_json
 from tests.data import NIDELVA, needs_data
 from tests.models import ENGINES, EXACT
 
 pytestmark = needs_data
-
-
-@pytest.fixture(scope="module")
-def published(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("published")
-    return {name: prepare_published(name, folder) for name in ("ad", "sep")}
 
 
 @pytest.mark.parametrize(("name", "engine"), list(product(["ad", "sep"], ENGINES)))

@@ -32,7 +32,8 @@ class NetcdfSheet:
     def rows(self) -> Iterator[Row]:
         with self._open() as dataset:
             for first in range(0, self._length, _ROWS_AT_ONCE):
-                span, block = slice(first, first + _ROWS_AT_ONCE), []
+                span = slice(first, first + _ROWS_AT_ONCE)
+                block = []
                 for column in self.columns:
                     variable = dataset[column.label]
                     values = variable[tuple(span if size > 1 else 0 for size in variable.shape)]

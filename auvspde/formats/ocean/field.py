@@ -140,7 +140,7 @@ def _open(path: Path, wanted: str, stack: ExitStack) -> Variable:
 
 def _frames(parts: list[Variable], selection: Selection) -> dict[Any, tuple[Variable, int]]:
     """Where each time is, in order. Of files that overlap, the later one named counts."""
-    frames = {}
+    frames: dict[Any, tuple[Variable, int]] = {}
     for part in parts:
         times = part.times()
         frames |= {times[index]: (part, index) for index in selection.times_in(part)}

@@ -53,7 +53,7 @@ def evaluate(
     duration = site.window * site.step_seconds
     tracks = [random_path(site, duration, rng, vehicle_speed) for _ in range(paths)]
 
-    scores = {}
+    scores: dict[str, np.ndarray] = {}
     with terminal.progress_bars() as progress:
         for name, emulator in loaded.items():
             found = fitting.evaluate(emulator, segments, tracks, progress)

@@ -1,0 +1,93 @@
+import numpy as np
+import pytest
+
+from auvspde import InputError
+from auvspde.fitting import FitSettings, evaluate, fit_segments
+from auvspde.model import AdvectionDiffusion, Diffusion, Grid, Matern
+from auvspde.simulation import random_path
+from benchmarks.simulation_study import study
+from tests.models import Dense, make_emulator, water_cells
+
+GRID = Grid(12, 10, 50.0, 50.0, buffer=2)
+STATIONARY = FitSettings(model="stat-ad")
+
+
+@pytest.fixture(scope="module")
+def segments():
+    rng = np.random.default_rng(0)
+    model = AdvectionDiffusion(
+        0.2, Diffusion(1500.0), (40.0, -25.0), Matern.with_range(250, 2), 10, "white"
+    )
+    fields = model.discretize(GRID).simulate(4, 30, rng)[:, :, GRID.nodes]
+    return fields + 0.1 * rng.standard_normal(fields.shape)
+
+
+@pytest.fixture(scope="module")
+def fitted(segments):
+    return fit_segments(GRID, segments, STATIONARY)
+
+
+def test_the_true_coefficients_are_recovered_in_the_grids_units(fitted):
+    assert fitted.converged
+    assert fitted.coefficients["velocity"][:, 5, 5] == pytest.approx([40, -25], abs=4)
+    assert fitted.coefficients["diffusion"][:, 5, 5] == pytest.approx([1500, 1500, 0], abs=250)
+    assert fitted.nugget == pytest.approx(0.01, rel=0.5)
+
+
+def test_adam_reaches_the_same_likelihood(segments, fitted):
+    adam = fit_segments(
+        GRID, segments, FitSettings(model="stat-ad", optimizer="adam", iterations=150)
+    )
+    assert adam.log_likelihood == pytest.approx(
+        fitted.log_likelihood, abs=0.002 * fitted.observations
+    )
+
+
+def test_an_unfinished_fit_says_so_and_resumes(segments, fitted, tmp_path):
+    brief = FitSettings(model="stat-ad", iterations=2)
+    assert not fit_segments(GRID, segments, brief, checkpoint=tmp_path / "fit").converged
+    resumed = fit_segments(GRID, segments, STATIONARY, checkpoint=tmp_path / "fit")
+    assert resumed.resumed and resumed.converged
+    assert resumed.log_likelihood == pytest.approx(fitted.log_likelihood, abs=1)
+    assert not fit_segments(GRID, 2 * segments, brief, checkpoint=tmp_path / "fit").resumed
+
+
+def test_a_strong_penalty_holds_the_splines_level(segments):
+    stiff = fit_segments(GRID, segments[:8], FitSettings(splines=2, penalty=100))
+    assert np.ptp(stiff.parameters["velocity_x"]) < 0.01
+
+
+def test_too_little_data_and_a_flat_field_are_refused(segments):
+    with pytest.raises(InputError, match="too little data"):
+        fit_segments(GRID, segments[:1])
+    with pytest.raises(InputError, match="does not vary"):
+        fit_segments(GRID, 0 * segments)
+
+
+def test_a_small_simulation_study_ranks_the_models_as_the_paper_does():
+    scores = study("white", cells=14, buffer=2, steps=4, realizations=20)
+    assert (scores["nstat-ad"] < 1.03 * scores["true"]).all()
+    for model in ("nstat-ad", "stat-ad"):
+        assert (scores[model][1] < scores["nstat-sep"][1]).all()
+
+
+def test_held_out_scores_match_dense_algebra_with_gaps_too():
+    emulator, rng = make_emulator(covariates=True), np.random.default_rng(0)
+    data, track = rng.normal(20, 1, (2, 4, 6, 8)), random_path(emulator.site, 240, rng)
+    data[1, 0, track.cells[0, 1]] = np.nan
+    found = evaluate(emulator, data, [track])
+    seconds, cells = track.samples(60)
+    path = {(ix, iy, int(t // 60)) for t, (ix, iy) in zip(seconds, cells, strict=True)}
+    for segment, scores in zip(data, found.posterior[:, 0], strict=True):
+        known = {
+            (ix, iy, t): segment[t, iy, ix]
+            for ix, iy in water_cells(emulator)
+            for t in range(4)
+            if np.isfinite(segment[t, iy, ix])
+        }
+        dense = Dense(emulator, [(*at, known[at]) for at in path & known.keys()], range(4))
+        unseen = list(known.keys() - path)
+        errors = np.array([known[at] for at in unseen]) - dense.mean[dense.index(unseen)]
+        sd = np.sqrt(dense.covariance.diagonal()[dense.index(unseen)] + emulator.nugget)
+        assert scores[0] == pytest.approx(np.sqrt(np.mean(errors**2)))
+        assert scores[2] == pytest.approx(np.mean(abs(errors) < 1.959964 * sd))
