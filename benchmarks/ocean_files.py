@@ -24,13 +24,14 @@ with tempfile.TemporaryDirectory() as folder:
         for model in ("nstat-ad", "stat-ad", "nstat-sep") if held_out else ("nstat-ad",):
             path, began = Path(folder, f"{name}-{model}.emu"), time.perf_counter()
             flags = "--variable", variable, "--model", model, "--window", window, "--until", until
-            converged = run_json("fit", data, *flags, "-o", path, timeout=3600)["converged"]
+            fit = run_json("fit", data, *flags, "-o", path, timeout=3600)
+            converged = fit["converged"], fit["min_nugget"]
             seconds = time.perf_counter() - began
             with Daemon(path, path.with_suffix("")) as daemon, daemon.client() as client:
                 client.tick(step=3 * window, force=True)
                 shape = client.field()["mean"].shape
             print(
-                f"{name}, {model}: {seconds:.0f} s, converged {converged}, serves {shape}",
+                f"{name}, {model}: {seconds:.0f} s, converged, floor {converged}, serves {shape}",
                 flush=True,
             )
             emulators += ["--emulator", path]

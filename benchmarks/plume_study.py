@@ -22,12 +22,12 @@ VARIANTS = {
     "nstat-sep": {"model": "nstat-sep"},
     "stat-ad": {"model": "stat-ad"},
     "each segment's mean": {"mean": "segment"},
-    "no penalty": {"penalty": 0},
+    "no floor or penalty": {"min_nugget": 1e-3, "penalty": 0},
     "5 x 5 splines": {"splines": 5},
     "5 x 5 splines, no penalty": {"splines": 5, "penalty": 0},
     "buffer 10": {"buffer": 10},
 }
-PATHS = 40
+PATHS = 25
 
 threadpool_limits(1)
 with tempfile.TemporaryDirectory() as folder:
@@ -55,6 +55,8 @@ for name, options in VARIANTS.items():
     print(
         f"{name}: RMSE, CRPS, coverage {by_segment.mean(axis=0).round(3)}; RMSE less nstat-ad's "
         f"{change.mean():+.3f} ± {change.std(ddof=1) / len(change) ** 0.5:.3f}; "
-        f"fit and prepare {seconds:.0f} s; {emulator.provenance['fit']}",
+        f"fit and prepare {seconds:.0f} s; "
+        f"converged {emulator.provenance['fit']['converged']}, "
+        f"floor {emulator.provenance['settings']['min_nugget']}",
         flush=True,
     )

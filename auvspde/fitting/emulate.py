@@ -9,6 +9,7 @@ import numpy as np
 from auvspde.emulator import Emulator, Site, prepare
 from auvspde.errors import InputError
 from auvspde.fitting.fit import fit_segments
+from auvspde.fitting.pilot import choose_caution
 from auvspde.fitting.settings import FitSettings
 from auvspde.formats.ocean import OceanField
 from auvspde.model.grid import Grid
@@ -53,6 +54,7 @@ def fit_emulator(
             "unknowns: choose a --region or a shorter --window"
         )
     level = mean if settings.mean == "overall" else _mean(segments, axis=1)[:, None]
+    settings = choose_caution(site, grid, segments - level, settings, progress)
     fit = fit_segments(
         grid,
         segments - level,

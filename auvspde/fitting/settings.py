@@ -22,7 +22,7 @@ class FitSettings(BaseModel):
     forcing: Literal["white", "matern"] = "white"
     anisotropy: Literal["log", "vector"] = "log"
     advection: Literal["spline", "currents"] = "spline"
-    penalty: float = Field(0.01, ge=0)
+    penalty: float = Field(1e-3, ge=0)
     min_nugget: float = Field(1e-3, ge=1e-8, le=1)
     covariates: tuple[Literal["offset", "mean"], ...] = ()
     optimizer: Literal["quasi-newton", "adam"] = "quasi-newton"

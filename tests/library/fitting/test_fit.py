@@ -1,11 +1,14 @@
 import numpy as np
 import pytest
 
-from auvspde import InputError
+from auvspde import InputError, Site
 from auvspde.fitting import FitSettings, evaluate, fit_segments
+from auvspde.fitting.pilot import CAUTIOUS, choose_caution
 from auvspde.model import AdvectionDiffusion, Diffusion, Grid, Matern
 from auvspde.simulation import random_path
+from auvspde.types import no_progress
 from benchmarks.simulation_study import study
+from examples.simulated_ocean import simulate_plume
 from tests.models import Dense, make_emulator, water_cells
 
 GRID = Grid(12, 10, 50.0, 50.0, buffer=2)
@@ -55,6 +58,17 @@ def test_an_unfinished_fit_says_so_and_resumes(segments, fitted, tmp_path):
 def test_a_strong_penalty_holds_the_splines_level(segments):
     stiff = fit_segments(GRID, segments[:8], FitSettings(splines=2, penalty=100))
     assert np.ptp(stiff.parameters["velocity_x"]) < 0.01
+
+
+def test_caution_is_chosen_for_a_smooth_tracer_but_not_for_the_models_own_data(segments):
+    def floor(anomalies, grid):
+        site = Site(grid.x, grid.y, np.zeros((grid.ny, grid.nx)), 600.0)
+        return choose_caution(site, grid, anomalies, FitSettings(), no_progress).min_nugget
+
+    salinity = simulate_plume(16, 14, 144, seed=0)[0]
+    tracer = (salinity - salinity.mean(axis=0)).reshape(-1, 6, 14, 16)
+    assert floor(tracer, Grid(16, 14, 100.0, 100.0, buffer=2)) == CAUTIOUS["min_nugget"]
+    assert floor(segments, GRID) == FitSettings().min_nugget
 
 
 def test_too_little_data_and_a_flat_field_are_refused(segments):
