@@ -1,6 +1,7 @@
 """What a variable's name says about it."""
 
 import re
+from unicodedata import normalize
 
 # Without case or punctuation.
 NAMES = {
@@ -16,7 +17,7 @@ NAMES = {
 
 
 def key_of(name: str) -> str:
-    return re.sub(r"[\W_]", "", name.casefold())
+    return re.sub(r"[\W_]", "", normalize("NFKC", name).casefold())
 
 
 def variable_kind(name: str) -> str | None:

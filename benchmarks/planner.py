@@ -18,7 +18,7 @@ from auvspde_service.local_daemon import local_daemon
 from auvspde_service.reference_planner import steer
 from auvspde_service.vehicle import SimulatedVehicle
 
-MISSIONS = 40
+MISSIONS = 30
 STRATEGIES = ("random path", "lawnmower", "planner, EIBV", "planner, variance")
 
 

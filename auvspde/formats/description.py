@@ -76,7 +76,7 @@ class _Covariates(_Table):
 
 class _Description(_Table):
     version: Literal[1] = 1
-    variable: str = "salinity"
+    variable: Annotated[str, Field(min_length=1)] = "salinity"
     units: str = "psu"
     step_seconds: float
     window: int = 10

@@ -73,6 +73,8 @@ def load_settings(config: Path | None, flags: dict[str, Any]) -> Settings:
     if unknown := stored.keys() - Settings.model_fields.keys():
         raise InputError(f"{config}: there is no setting {min(unknown)!r}")
     for name in _PATHS:
+        if stored.get(name) == "":
+            raise InputError(f"{config}: {name} is empty")
         if config is not None and isinstance(stored.get(name), str):
             stored[name] = config.parent / Path(stored[name]).expanduser()
     given = {name: value for name, value in flags.items() if value is not None}

@@ -22,7 +22,12 @@ def test_flags_override_the_environment_which_overrides_the_file(tmp_path, monke
 
 @pytest.mark.parametrize(
     ("line", "cause"),
-    [("sensr_sd = 1", "sensr_sd"), ("sensor_sd = nan", "finite"), ('start = "noon"', "start")],
+    [
+        ('state = ""', "state is empty"),
+        ("sensr_sd = 1", "sensr_sd"),
+        ("sensor_sd = nan", "finite"),
+        ('start = "noon"', "start"),
+    ],
 )
 def test_a_wrong_setting_is_named(tmp_path, line, cause):
     (tmp_path / "daemon.toml").write_text(line)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple, Protocol
+from unicodedata import normalize
 
 from auvspde import variables
 from auvspde.errors import InputError
@@ -43,10 +44,10 @@ class Column(NamedTuple):
     def from_header(cls, label: str) -> "Column":
         """A unit may follow in brackets, or after an underscore, a space or a slash."""
         label = label.strip().lstrip("#%").strip()
-        name, unit = label, ""
-        if bracketed := re.fullmatch(r"(.+?)\s*[(\[](.*)[)\]]", label):
+        name, unit = normalize("NFKC", label), ""
+        if bracketed := re.fullmatch(r"(.+?)\s*[(\[](.*)[)\]]", name):
             name, unit = bracketed.groups()
-        elif (split := re.fullmatch(r"(.+?)[\s_/]+([^\s_/]+)", label)) and (
+        elif (split := re.fullmatch(r"(.+?)[\s_/]+([^\s_/]+)", name)) and (
             key_of(split[2]) in _UNIT_WORDS.split()
         ):
             name, unit = split.groups()

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterable
+from unicodedata import normalize
 
 from auvspde.errors import InputError
 from auvspde.formats.logs.columns import Cell
@@ -55,7 +56,7 @@ def without_fill(number: float) -> float:
 def _parse_written(cell: str, decimal_mark: str) -> float:
     if cell.lower() in _EMPTY:
         raise Missing
-    text, sign = cell.translate(_TIDY), 1
+    text, sign = normalize("NFKC", cell).translate(_TIDY), 1
     if hemisphere := re.fullmatch(r"([\d.,]+)([NSEW])", text):
         text, sign = hemisphere[1], -1 if hemisphere[2] in "SW" else 1
     whole, mark, fraction = text.partition(decimal_mark)

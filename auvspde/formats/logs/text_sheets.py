@@ -20,10 +20,11 @@ _MAX_QUOTED_LINES = 20
 
 def open_text_sheet(path: Path, given: Mapping[str, str]) -> "DelimitedSheet | JsonLinesSheet":
     start = list(islice(read_lines(path), HEADER_WITHIN_LINES))
-    first = next((line.lstrip() for line in start if line.strip() and line[0] != "#"), None)
-    if first is None:
+    filled = [line.lstrip() for line in start if line.strip() and line[0] != "#"]
+    if not filled:
         raise InputError(f"{path} is empty")
-    return JsonLinesSheet(path, start) if first[0] == "{" else DelimitedSheet(path, start, given)
+    is_json = any(re.match(r'\[?\s*\{\s*("|$)', line) for line in filled[:5])
+    return JsonLinesSheet(path, start) if is_json else DelimitedSheet(path, start, given)
 
 
 class DelimitedSheet:
@@ -108,7 +109,7 @@ class JsonLinesSheet:
 
 def _object(line: str) -> dict[str, Any] | None:
     try:
-        item = json.loads(line, parse_int=float)
+        item = json.loads(line.rstrip().removesuffix(","), parse_int=float)
     except (ValueError, RecursionError):
         return None
     if not isinstance(item, dict):
@@ -167,7 +168,6 @@ def _is_data(cells: list[str], width: int) -> bool:
 def _is_units_row(cells: list[str]) -> bool:
     """Units are words, except that a salinity's may be 1, 0.001 or 1e-3."""
     numbers = [cell for cell in cells if re.match(r"[-+−]?\.?\d", cell)]
-    known = any(
-        re.search(r"deg|rad|utc|since|psu|dbar|°|^\W*[ms]\W*$", cell.lower()) for cell in cells
-    )
-    return known and all(cell.lower() in ("1", "0.001", "1e-3") for cell in numbers)
+    words = [cell for cell in cells if re.search(r"[^\W\d]|[°%]", cell) and cell not in numbers]
+    is_gap = all(cell.lower() in ("nan", "na", "n/a", "null") for cell in words)
+    return not is_gap and all(cell.lower() in ("1", "0.001", "1e-3") for cell in numbers)

@@ -50,6 +50,8 @@ FORMS = {
     "joined files": CLEAN.replace(
         "\n1622104204", "\n\ufefftime,lat,lon,depth,salinity\n1622104204"
     ),
+    "full width": CLEAN.replace("depth", "depth（m）").replace("23.904", "２３．９０４"),
+    "sparse units": CLEAN.replace("salinity\n", "salinity\n,,,,g/kg\n"),
     "no last newline": CLEAN.strip(),
     "units row": CLEAN.replace("salinity\n", "salinity\nUTC,degrees_north,degrees_east,m,1e-3\n"),
     "iso": dated("%Y-%m-%dT%H:%M:%SZ"),
