@@ -169,5 +169,5 @@ def _is_units_row(cells: list[str]) -> bool:
     """Units are words, except that a salinity's may be 1, 0.001 or 1e-3."""
     numbers = [cell for cell in cells if re.match(r"[-+−]?\.?\d", cell)]
     words = [cell for cell in cells if re.search(r"[^\W\d]|[°%]", cell) and cell not in numbers]
-    is_gap = all(cell.lower() in ("nan", "na", "n/a", "null") for cell in words)
+    is_gap = words and all(cell.lower() in ("nan", "na", "n/a", "null") for cell in words)
     return not is_gap and all(cell.lower() in ("1", "0.001", "1e-3") for cell in numbers)
