@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from auvspde.emulator import Emulator
+from auvspde.emulator import Emulator, Site
 from auvspde.errors import InputError
+from auvspde.formats.ocean import OceanField
 from auvspde.linalg.low_rank import diagonal
 from auvspde.posterior.belief import Belief
 from auvspde.posterior.engine import Spot
@@ -66,6 +67,23 @@ def evaluate(
                 after[member, number] = _scores(anomalies[member] - mean, left, unseen)
         progress("Evaluating", number + 1, len(tracks))
     return HeldOutScores(after, before)
+
+
+def check_same_site(name: str, site: Site, first: Site, field: OceanField) -> None:
+    """Refuse an emulator that is not where `field` is, or has other water than the `first`."""
+    here, there = site.georeference, field.georeference
+    is_same = site.shape == field.values.shape[1:] and np.array_equal(site.water, first.water)
+    if is_same and here is not None and there is not None:
+        ny, nx = site.shape
+        corners = [here.locate(there.lat[at, at], there.lon[at, at]) for at in (0, -1)]
+        is_same = np.allclose(corners, [(0, 0), (nx - 1, ny - 1)], atol=0.5)
+    if not is_same or not np.allclose(
+        site.spacing, [np.diff(field.x)[0], np.diff(field.y)[0]], 0.02
+    ):
+        raise InputError(f"{name} is not on the same grid as the data and the other emulators")
+    if abs(site.step_seconds / field.step_seconds - 1) > 0.02:
+        steps = f"{site.step_seconds:g} s, the data {field.step_seconds:g} s"
+        raise InputError(f"{name} has steps of {steps}")
 
 
 def _scores(errors: Floats, variance: Floats, where: Bools) -> tuple[float, float, float]:

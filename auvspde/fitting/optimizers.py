@@ -51,7 +51,8 @@ def quasi_newton(likelihood: Likelihood, vector: Floats) -> Iterator[Iterate]:
             gain = float(here.loss - there.loss - step @ penalty @ (vector + step / 2))
             if gain > -promised:
                 pairs.append((step, there.gradient - here.gradient + penalty @ step))
-        gains.append(max(gain, 0))
+        # A step that could not be evaluated is no sign of having arrived.
+        gains.append(np.inf if there is None else max(gain, 0))
         if gain < 0.25 * promised:
             radius = abs(step).max() / (2 if gain > 0 else 3)
         elif gain > 0.6 * promised:

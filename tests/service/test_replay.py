@@ -32,7 +32,7 @@ def test_each_cell_step_is_scored_once_as_dense_algebra_predicts_it(log, small_e
     scores, z = result["scores"], np.array(errors) / np.sqrt(variances)
     assert scores["rmse"] == pytest.approx(np.linalg.norm(errors) / 2)
     assert scores["prior_rmse"] == pytest.approx(np.linalg.norm(prior_errors) / 2)
-    persistence = [prior_errors[0], 19 - 22, 20 - 19, 18.5 - 20]
+    persistence = [prior_errors[0], 19 - 21.5, 20 - 19, 18.5 - 20]
     assert scores["persistence_rmse"] == pytest.approx(np.linalg.norm(persistence) / 2)
     assert scores["coverage95"] == np.mean(abs(z) < 1.96)
     shape = z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - np.pi**-0.5

@@ -6,7 +6,7 @@ from typing import Annotated
 import numpy as np
 from typer import Argument, Option
 
-from auvspde import Emulator, InputError, load_emulator
+from auvspde import load_emulator
 from auvspde.errors import require_extra
 from auvspde_service.commands import flags, terminal
 
@@ -27,7 +27,7 @@ def evaluate(
     """Score emulators on held-out model output, by flying random paths through it."""
     from auvspde import fitting
     from auvspde.fitting.emulate import cut_segments, sensor_values
-    from auvspde.fitting.evaluation import SCORES
+    from auvspde.fitting.evaluation import SCORES, check_same_site
     from auvspde.simulation import random_path
 
     if output is not None:
@@ -42,7 +42,7 @@ def evaluate(
     selection = fitting.Selection(fitted.get("depth"), fitted.get("region"), first, last)
     field = fitting.read_ocean(data, variable or source.get("variable", site.variable), selection)
     for name, emulator in loaded.items():
-        _check_fits(name, emulator, site.water, field.values.shape[1:], field.step_seconds)
+        check_same_site(name, emulator.site, site, field)
         begin, end = emulator.provenance.get("source", {}).get("dates", ("", ""))
         if field.dates[0] <= end and begin <= field.dates[-1]:
             terminal.remark(f"{name} was fitted to {begin} to {end}: these times are not held out")
@@ -69,15 +69,3 @@ def evaluate(
     }
     counts = {"segments": len(segments), "paths": paths}
     terminal.print_result(counts | ({"scores": table} if as_json else table), as_json)
-
-
-def _check_fits(
-    name: str, emulator: Emulator, water: np.ndarray, shape: tuple[int, ...], step_seconds: float
-) -> None:
-    site = emulator.site
-    if site.shape != shape or not np.array_equal(site.water, water):
-        raise InputError(f"{name} is not on the same grid as the data and the other emulators")
-    if abs(site.step_seconds / step_seconds - 1) > 0.02:
-        raise InputError(
-            f"{name} has steps of {site.step_seconds:g} s, the data {step_seconds:g} s"
-        )

@@ -32,14 +32,14 @@ class Scorecard:
 
     def __init__(self) -> None:
         self.cell_steps: dict[tuple[int, ...], ScoredCellStep] = {}
-        self._last_value: float | None = None
+        self._previous: ScoredCellStep | None = None
 
     def add(self, value: float, details: Mapping[str, Any]) -> None:
         """Count an accepted sample, given its result from `observe` with `details`."""
         key = *details["cell"], details["step"]
         if key not in self.cell_steps:
             prior = details["prior_mean"]
-            last = prior if self._last_value is None else self._last_value
+            last = prior if self._previous is None else self._previous.average
             self.cell_steps[key] = ScoredCellStep(
                 prior, last, details["predicted_mean"], details["variance_scale"]
             )
@@ -49,7 +49,7 @@ class Scorecard:
         surprise = value - seen.average
         seen.average += surprise / seen.count
         seen.squared_deviations += surprise * (value - seen.average)
-        self._last_value = value
+        self._previous = seen
 
     def column(self, name: str) -> Floats:
         return np.array([getattr(seen, name) for seen in self.cell_steps.values()], dtype=float)

@@ -1,8 +1,11 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
-from auvspde import InputError, Site
+from auvspde import Georeference, InputError, Site
 from auvspde.fitting import FitSettings, evaluate, fit_segments
+from auvspde.fitting.evaluation import check_same_site
 from auvspde.fitting.pilot import CAUTIOUS, choose_caution
 from auvspde.model import AdvectionDiffusion, Diffusion, Grid, Matern
 from auvspde.simulation import random_path
@@ -69,6 +72,20 @@ def test_caution_is_chosen_for_a_smooth_tracer_but_not_for_the_models_own_data(s
     tracer = (salinity - salinity.mean(axis=0)).reshape(-1, 6, 14, 16)
     assert floor(tracer, Grid(16, 14, 100.0, 100.0, buffer=2)) == CAUTIOUS["min_nugget"]
     assert floor(segments, GRID) == FitSettings().min_nugget
+
+
+def test_a_fit_whose_every_step_fails_does_not_claim_to_have_converged(segments, monkeypatch):
+    monkeypatch.setattr("auvspde.fitting.optimizers._attempt", lambda *_: None)
+    assert not fit_segments(GRID, segments, STATIONARY).converged
+
+
+def test_data_from_another_place_is_not_scored():
+    site = make_emulator().site
+    field = SimpleNamespace(**{**vars(site), "values": site.mean})
+    check_same_site("a", site, site, field)
+    field.georeference = Georeference.rotated(61.0, 5.0, 40.0, site.x, site.y)
+    with pytest.raises(InputError, match="same grid"):
+        check_same_site("a", site, site, field)
 
 
 def test_too_little_data_and_a_flat_field_are_refused(segments):
