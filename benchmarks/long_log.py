@@ -25,8 +25,7 @@ def read(folder, rows):
 
 
 with tempfile.TemporaryDirectory() as folder:
+    # The shortest log measures the start-up, which is left out of the ratio.
     (start_up, _), short, long = (read(folder, rows) for rows in (10, 100_000, 1_000_000))
-print(
-    f"time: {long[0]:.1f} s, {(long[0] - start_up) / (short[0] - start_up):.1f} times, less start-up"
-)
+print(f"time: {long[0]:.1f} s, {(long[0] - start_up) / (short[0] - start_up):.1f} times")
 print(f"memory: {long[1]:.0f} MB, {long[1] / short[1]:.2f} times")

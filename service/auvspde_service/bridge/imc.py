@@ -17,6 +17,7 @@ from auvspde_service.bridge.outbox import Outbox
 
 # Samples are held this long at first, so that a second CTD is noticed before one is trusted.
 SURVEY_SECONDS = 3.0
+FLUSH_SECONDS = 1.5
 SILENCE_SECONDS = 10.0
 RECONNECT_SECONDS = 1.0
 _MAX_HELD = 20_000
@@ -42,8 +43,7 @@ class ImcBridge:
             except OSError as error:
                 self._say(f"no link to the vehicle: {error.strerror or error}")
             stop.wait(RECONNECT_SECONDS)
-        for reading in self._decoder.join.finish():
-            self._outbox.put(reading)
+            self._flush()
 
     def _listen(self, link: socket.socket, stop: threading.Event) -> None:
         unpacker, heard_at = Unpacker(self.skipped), time.monotonic()
@@ -57,12 +57,12 @@ class ImcBridge:
             except TimeoutError:
                 if time.monotonic() - heard_at > SILENCE_SECONDS:
                     raise
-                self._try_to_choose(None)
+                if time.monotonic() - heard_at > FLUSH_SECONDS:
+                    self._flush()
                 continue
             heard_at = time.monotonic()
             for message in unpacker.feed(data):
-                for reading in self._handle(message):
-                    self._outbox.put(reading)
+                self._handle(message)
             if not data:
                 raise ConnectionError("it closed the connection")
             # A tick must not start the mission's clock ahead of samples that are still held.
@@ -70,10 +70,19 @@ class ImcBridge:
             if unpacker.time is not None and not is_holding:
                 self._outbox.set_clock(unpacker.time)
 
-    def _handle(self, message: Any) -> Iterator[Reading]:
+    def _flush(self) -> None:
+        """No later position is coming for now, so settle the samples that wait for one."""
+        self._try_to_choose(None)
+        self._send(self._decoder.join.finish())
+
+    def _send(self, readings: Iterator[Reading]) -> None:
+        for reading in readings:
+            self._outbox.put(reading)
+
+    def _handle(self, message: Any) -> None:
         self._decoder.survey(message)
         if self._decoder.source is not None:
-            yield from self._decoder.read(message)
+            self._send(self._decoder.read(message))
             return
         self._held.append(message)
         if self._survey_began is None and message.msg_name == self._decoder.message:
@@ -95,8 +104,7 @@ class ImcBridge:
                 self._outbox.set_clock(vehicle_time)
             return
         while self._held:
-            for reading in self._decoder.read(self._held.popleft()):
-                self._outbox.put(reading)
+            self._send(self._decoder.read(self._held.popleft()))
 
     def _say(self, text: str) -> None:
         if text != self._last_complaint:

@@ -109,7 +109,7 @@ def test_the_real_mission_gives_one_posterior_in_every_form(serve, published, tm
         wait_for(live, lambda status: status["seq"] > 100)
         live.kill()
         with accept() as link:
-            link.sendall(b"".join(packets[4990:]) + imc.state(times[-1] + 1, reference, 0, 0, 0))
+            link.sendall(b"".join(packets[4990:]))
             live.start()
             wait_for(live, lambda status: status["seq"] + status["rejected"] >= len(packets))
 
