@@ -61,6 +61,7 @@ def test_inspect_describes_an_emulator_and_keeps_its_text_as_text(tmp_path):
         ("prepare junk.emu -o nowhere/a.emu", "folder is missing"),
         ("replay log.csv", "--emulator"),
         ("status --requests nonsense", "tcp://HOST:PORT"),
+        ("report log.csv --emulator a.emu -o a.html --threshold nan", "finite"),
         ("fly", "No such command"),
     ],
 )

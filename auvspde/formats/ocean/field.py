@@ -82,6 +82,8 @@ def read_ocean(
 ) -> OceanField:
     """`variable` is a name or a CF standard name. `currents` are files that hold velocities."""
     selection = selection or Selection()
+    if not paths:
+        raise InputError("no NetCDF file was given")
     with ExitStack() as stack:
         parts = [_open(Path(path), variable, stack) for path in paths]
         first, velocity = parts[0], None
@@ -91,19 +93,19 @@ def read_ocean(
             other = part.positions() or part.axes_in_metres() or ()
             if len(grid) != len(other) or not all(map(np.array_equal, grid, other)):
                 raise InputError(f"{part.label} is on another grid than {first.label}")
+        frames = _frames(parts, selection)
+        cells = math.prod(first.array[..., *window].shape[-2:])
+        if cells > MAX_CELLS or cells * len(frames) > MAX_VALUES:
+            raise InputError(
+                f"{first.label} has {cells:,} cells at {len(frames):,} times, which is too much: "
+                "narrow it with --region, --from and --until"
+            )
         if currents:
             files = [Path(path) for path in currents]
             velocity = read_currents(files, first, selection.depth, selection.times_in)[:, *window]
         for part in parts:
             part.crop(*window)
 
-        frames = _frames(parts, selection)
-        cells = math.prod(first.array.shape[-2:])
-        if cells > MAX_CELLS or cells * len(frames) > MAX_VALUES:
-            raise InputError(
-                f"{first.label} has {cells:,} cells at {len(frames):,} times, which is too much: "
-                "narrow it with --region, --from and --until"
-            )
         step_seconds, plane = _step_seconds(first.label, list(frames)), uniform_plane(first)
         values = np.array([read_layer(*source, selection.depth) for source in frames.values()])
         values[:, ~sea_mask(first)] = np.nan

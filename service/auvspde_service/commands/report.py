@@ -1,10 +1,11 @@
 """`auvspde report`."""
 
+import math
 from typing import Annotated
 
 from typer import Option
 
-from auvspde.errors import require_extra
+from auvspde.errors import InputError, require_extra
 from auvspde.formats.files import write_atomically
 from auvspde.formats.logs import LogOptions
 from auvspde_service.commands import flags, terminal
@@ -27,6 +28,8 @@ def report(
     from auvspde_service.history import read_history
     from auvspde_service.report.page import render
 
+    if threshold is not None and not math.isfinite(threshold):
+        raise InputError("--threshold must be a finite number")
     terminal.check_writable(output)
     with terminal.progress_bars() as progress:
         history = read_history(source, emulator, log_options, progress)

@@ -116,6 +116,14 @@ def test_what_cannot_be_fitted_is_refused_by_name(read, change, cause):
         read(change(degrees_grid()))
 
 
+def test_no_files_and_too_many_cells_are_refused(read, monkeypatch):
+    with pytest.raises(InputError, match="no NetCDF file"):
+        read()
+    monkeypatch.setattr("auvspde.formats.ocean.field.MAX_CELLS", 10)
+    with pytest.raises(InputError, match="--region"):
+        read(degrees_grid(), currents=True)
+
+
 def raw(name, *variables):
     with netCDF4.Dataset(OCEAN / f"{name}.nc") as dataset:
         return [np.ma.filled(dataset[variable][:].astype(float), np.nan) for variable in variables]
