@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from auvspde.emulator import Site
+from auvspde.errors import InputError
 from auvspde.fitting.fit import Fit, fit_segments
 from auvspde.fitting.settings import FitSettings
 from auvspde.linalg.cholmod import Cholesky
@@ -36,7 +37,11 @@ def choose_caution(
     candidates, errors = (settings, settings.model_copy(update=unset)), []
     for index, candidate in enumerate(candidates):
         progress("Choosing the nugget's floor", index, len(candidates))
-        fit = fit_segments(grid, anomalies[:, :_STEPS], candidate.model_copy(update=quick))
+        try:
+            fit = fit_segments(grid, anomalies[:, :_STEPS], candidate.model_copy(update=quick))
+        except InputError:
+            # The opening steps are too few to judge by; the whole fit names any real fault.
+            return settings
         errors.append(_squared_error(site, grid, fit, anomalies[:, -_STEPS:]))
     progress("Choosing the nugget's floor", 1, 1)
     return candidates[int(np.argmin(errors))]

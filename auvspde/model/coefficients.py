@@ -1,10 +1,12 @@
-"""Coefficient fields: a constant, a tensor B-spline or one value per cell."""
+"""Coefficient fields: a constant, a tensor B-spline or one value per cell.
+
+scipy's modules are imported late: the daemon never needs them, and they would slow its start.
+"""
 
 from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
-from scipy.ndimage import distance_transform_edt, map_coordinates
 
 from auvspde.errors import InputError
 from auvspde.model.grid import Grid
@@ -40,7 +42,6 @@ def spline_basis(grid: Grid, shape: tuple[int, int], points: Floats) -> Floats:
 
 
 def _axis_basis(count: int, cells: int, buffer: int, positions: Floats) -> Floats:
-    # Imported late: the daemon never needs it, and it is a third of the time to start.
     from scipy.interpolate import BSpline
 
     degree = min(2, count - 1)
@@ -60,8 +61,7 @@ def evaluate(
         values = spline_basis(grid, (weights.shape[0], weights.shape[1]), points) @ weights.ravel()
         values = np.exp(values) if coefficient.log else values
     elif isinstance(coefficient, Gridded):
-        cells = _fill_land(np.asarray(coefficient.values, float), grid, name)
-        values = map_coordinates(cells, points.T[::-1], order=1, mode="nearest")
+        values = _interpolate(np.asarray(coefficient.values, float), grid, points, name)
     else:
         values = np.full(len(points), float(coefficient))
     if not np.isfinite(values).all():
@@ -71,8 +71,10 @@ def evaluate(
     return values
 
 
-def _fill_land(cells: Floats, grid: Grid, name: str) -> Floats:
+def _interpolate(cells: Floats, grid: Grid, points: Floats, name: str) -> Floats:
+    from scipy.ndimage import distance_transform_edt, map_coordinates
+
     if cells.shape != (grid.ny, grid.nx):
         raise InputError(f"{name} is {cells.shape}, not [ny, nx] = {(grid.ny, grid.nx)}")
     nearest = distance_transform_edt(grid.nodes < 0, return_distances=False, return_indices=True)
-    return cells[tuple(nearest)]
+    return map_coordinates(cells[tuple(nearest)], points.T[::-1], order=1, mode="nearest")

@@ -29,5 +29,6 @@ def serve(small_emu, tmp_path):
 
 @pytest.fixture(scope="session")
 def published(tmp_path_factory):
+    """Slow to make, so the tests that use it share one worker, by `xdist_group`."""
     folder = tmp_path_factory.mktemp("published")
     return {name: prepare_published(name, folder) for name in ("ad", "sep")}

@@ -9,7 +9,7 @@ from tests.daemons import run_json
 from tests.data import NIDELVA, needs_data
 from tests.models import ENGINES, EXACT
 
-pytestmark = needs_data
+pytestmark = [needs_data, pytest.mark.xdist_group("published")]
 
 
 @pytest.mark.parametrize(("name", "engine"), list(product(["ad", "sep"], ENGINES)))

@@ -33,7 +33,7 @@ class NetcdfSheet:
         with self._open() as dataset:
             for first in range(0, self._length, _ROWS_AT_ONCE):
                 span = slice(first, first + _ROWS_AT_ONCE)
-                block = []
+                block: list[np.ndarray] = []
                 for column in self.columns:
                     variable = dataset[column.label]
                     values = variable[tuple(span if size > 1 else 0 for size in variable.shape)]

@@ -93,13 +93,16 @@ def progress_bars() -> Iterator[Progress]:
 
     def report(task: str, done: int, total: int) -> None:
         if task not in tasks:
-            # Started late, so that an early error is the only line on standard error.
             bars.start()
             tasks[task] = bars.add_task(plain(task))
         bars.update(tasks[task], completed=done, total=total)
 
     try:
         yield report
-    finally:
-        if tasks:
-            bars.stop()
+    except BaseException:
+        # The bars give way, so that the error is the only line on standard error.
+        bars.live.transient = True
+        bars.live.stop()
+        raise
+    if tasks:
+        bars.stop()

@@ -74,6 +74,12 @@ def test_caution_is_chosen_for_a_smooth_tracer_but_not_for_the_models_own_data(s
     assert floor(segments, GRID) == FitSettings().min_nugget
 
 
+def test_data_too_thin_for_the_trial_is_left_to_the_whole_fit(segments):
+    late = np.concatenate([np.full_like(segments[:, :3], np.nan), segments], axis=1)
+    site = Site(GRID.x, GRID.y, np.zeros((GRID.ny, GRID.nx)), 600.0)
+    assert choose_caution(site, GRID, late, STATIONARY, no_progress) == STATIONARY
+
+
 def test_a_fit_whose_every_step_fails_does_not_claim_to_have_converged(segments, monkeypatch):
     monkeypatch.setattr("auvspde.fitting.optimizers._attempt", lambda *_: None)
     assert not fit_segments(GRID, segments, STATIONARY).converged

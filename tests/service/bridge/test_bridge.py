@@ -84,6 +84,7 @@ def test_the_buffer_is_bounded_and_keeps_the_newest(serve, monkeypatch):
 
 
 @needs_data
+@pytest.mark.xdist_group("published")
 def test_the_real_mission_gives_one_posterior_in_every_form(serve, published, tmp_path):
     log, emulator = NIDELVA / "auv_2021-05-27.csv", published["ad"]
     times, lat, lon, depth, value = np.loadtxt(
