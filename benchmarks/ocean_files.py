@@ -25,13 +25,13 @@ with tempfile.TemporaryDirectory() as folder:
             path, began = Path(folder, f"{name}-{model}.emu"), time.perf_counter()
             flags = "--variable", variable, "--model", model, "--window", window, "--until", until
             fit = run_json("fit", data, *flags, "-o", path, timeout=3600)
-            converged = fit["converged"], fit["min_nugget"]
+            converged = fit["converged"], fit["stride"]
             seconds = time.perf_counter() - began
             with Daemon(path, path.with_suffix("")) as daemon, daemon.client() as client:
                 client.tick(step=3 * window, force=True)
                 shape = client.field()["mean"].shape
             print(
-                f"{name}, {model}: {seconds:.0f} s, converged, floor {converged}, serves {shape}",
+                f"{name}, {model}: {seconds:.0f} s, converged, stride {converged}, serves {shape}",
                 flush=True,
             )
             emulators += ["--emulator", path]

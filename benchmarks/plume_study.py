@@ -22,9 +22,9 @@ VARIANTS = {
     "nstat-sep": {"model": "nstat-sep"},
     "stat-ad": {"model": "stat-ad"},
     "each segment's mean": {"mean": "segment"},
-    "no floor or penalty": {"min_nugget": 1e-3, "penalty": 0},
+    "the paper's likelihood": {"stride": 1, "penalty": 0},
+    "the paper's likelihood, nstat-sep": {"stride": 1, "penalty": 0, "model": "nstat-sep"},
     "5 x 5 splines": {"splines": 5},
-    "5 x 5 splines, no penalty": {"splines": 5, "penalty": 0},
     "buffer 10": {"buffer": 10},
 }
 PATHS = 25
@@ -57,6 +57,6 @@ for name, options in VARIANTS.items():
         f"{change.mean():+.3f} ± {change.std(ddof=1) / len(change) ** 0.5:.3f}; "
         f"fit and prepare {seconds:.0f} s; "
         f"converged {emulator.provenance['fit']['converged']}, "
-        f"floor {emulator.provenance['settings']['min_nugget']}",
+        f"stride {emulator.provenance['settings']['stride']}",
         flush=True,
     )

@@ -1,4 +1,4 @@
-"""The paper's simulation study at full size: python -m benchmarks.simulation_study [matern|white]
+"""The paper's simulation study at full size: python -m benchmarks.simulation_study [white|matern]
 
 Three models are fitted to simulated fields with a rectangle left out. Given one step's training
 cells, each then reconstructs the rectangle (lag 0) and forecasts every cell (later lags).
@@ -81,7 +81,7 @@ def study(forcing, cells=50, buffer=5, steps=12, realizations=20):
 
 if __name__ == "__main__":
     threadpool_limits(1)
-    table = study(sys.argv[1] if len(sys.argv) > 1 else "matern")
+    table = study(sys.argv[1] if len(sys.argv) > 1 else "white")
     print("| lag |", " | ".join(f"{name} RMSE | CRPS" for name in table), "|")
     for lag in range(len(table["true"])):
         print(

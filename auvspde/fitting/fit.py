@@ -77,7 +77,7 @@ def fit_segments(
     segments = np.where(np.isfinite(segments) & (grid.nodes >= 0), segments, np.nan)
     cells = replace(grid, dx=grid.dx / length, dy=grid.dy / length)
     stages = _stages(cells, segments, settings, None if current is None else current / length)
-    scale = _scale(segments, stages[-1].parametrization.size)
+    scale = _scale(_thinned(segments, settings.stride), stages[-1].parametrization.size)
     shape = np.array([cells.dx, cells.buffer, cells.size])
     problem = fingerprint(settings, segments, covariates, current, shape)
     segments, covariates = segments / scale, None if covariates is None else covariates / scale
@@ -92,8 +92,9 @@ def fit_segments(
         design = (
             covariates if covariates is None or covariates.ndim == 3 else covariates[: stage.steps]
         )
-        likelihood = Likelihood(previous, segments[:, : stage.steps], design)
-        tolerance = TOLERANCE[settings.optimizer] * likelihood.observations
+        values = segments[:, : stage.steps]
+        likelihood = Likelihood(previous, _thinned(values, settings.stride), design)
+        tolerance = TOLERANCE[settings.optimizer] * int(np.isfinite(values).sum())
         tolerance *= 1 if stage is stages[-1] else _ROUGH
         done = saved.iteration if saved and index == first else 0
         if settings.optimizer == "adam":
@@ -164,6 +165,14 @@ def _stages(
     if shortened and splines > 1:
         stages.append(_Stage(f"Fitting {_OPENING_STEPS} steps a segment", full, _OPENING_STEPS))
     return [*stages, _Stage(f"Fitting {settings.model}", full, steps)]
+
+
+def _thinned(segments: Floats, stride: int) -> Floats:
+    """Every `stride`-th cell along each axis, and NaN between them."""
+    lattice = (..., *(slice((size - 1) % stride // 2, None, stride) for size in segments.shape[2:]))
+    thinned = np.full_like(segments, np.nan)
+    thinned[lattice] = segments[lattice]
+    return thinned
 
 
 def _steps_left(excess: float) -> int:

@@ -1,10 +1,11 @@
 """Whether the data can be taken at its word.
 
 The likelihood is mostly about neighbouring cells. Ocean models are smoother there than these
-models can be, and a fit that chases that predicts badly far from the track. A floor under the
-nugget turns it to the larger scales, but would blunt a fit to data that needs no such help.
+models can be, so a fit stretches its ranges and predicts badly far from the track. Fitting only a
+coarse lattice of cells turns it to the larger scales, but wastes data that needs no such help.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -18,33 +19,42 @@ from auvspde.model.grid import Grid
 from auvspde.simulation.paths import random_path
 from auvspde.types import Floats, Progress
 
-CAUTIOUS = {"min_nugget": 0.1, "penalty": 0.1}
-_STEPS, _ITERATIONS, _PATHS = 3, 12, 16
+# A lattice has few values, so its splines need a firmer hold.
+_LATTICE_PENALTY = 0.01
+_LATTICE_CELLS = 90
+_STEPS, _ITERATIONS, _PATHS = 3, 10, 16
+# The lattice must win by more than chance would give it.
+_MARGIN = 1.02
 
 
 def choose_caution(
     site: Site, grid: Grid, anomalies: Floats, settings: FitSettings, progress: Progress
 ) -> FitSettings:
-    """`settings`, with `CAUTIOUS` for what it leaves unset if that predicts better.
+    """`settings`, with a stride and a penalty where it leaves them unset, if those predict better.
 
-    Two quick fits with constant coefficients see each segment's first steps, and are compared on
-    its last.
+    Two quick fits see each segment's first steps, and are compared on its last.
     """
-    unset = {name: at for name, at in CAUTIOUS.items() if name not in settings.model_fields_set}
-    if "min_nugget" not in unset:
-        return settings
-    quick: dict[str, Any] = {"splines": 1, "iterations": _ITERATIONS, "advection": "spline"}
-    candidates, errors = (settings, settings.model_copy(update=unset)), []
+    stride = max(2, round(math.sqrt(site.water.sum() / _LATTICE_CELLS)))
+    cautious = {"stride": stride, "penalty": _LATTICE_PENALTY}
+    unset = {name: at for name, at in cautious.items() if name not in settings.model_fields_set}
+    if "stride" not in unset:
+        return settings.model_copy(update=unset) if settings.stride > 1 else settings
+    quick: dict[str, Any] = {
+        "iterations": _ITERATIONS,
+        "optimizer": "quasi-newton",
+        "advection": "spline",
+    }
+    candidates, errors = (settings.model_copy(update=unset), settings), []
     for index, candidate in enumerate(candidates):
-        progress("Choosing the nugget's floor", index, len(candidates))
+        progress("Choosing the stride", index, len(candidates))
         try:
             fit = fit_segments(grid, anomalies[:, :_STEPS], candidate.model_copy(update=quick))
         except InputError:
-            # The opening steps are too few to judge by; the whole fit names any real fault.
-            return settings
+            # The data is too thin to judge by; the whole fit names any real fault.
+            break
         errors.append(_squared_error(site, grid, fit, anomalies[:, -_STEPS:]))
-    progress("Choosing the nugget's floor", 1, 1)
-    return candidates[int(np.argmin(errors))]
+    progress("Choosing the stride", 1, 1)
+    return candidates[0] if len(errors) == 2 and _MARGIN * errors[0] < errors[1] else settings
 
 
 def _squared_error(site: Site, grid: Grid, fit: Fit, anomalies: Floats) -> float:

@@ -22,6 +22,7 @@ class FitSettings(BaseModel):
     forcing: Literal["white", "matern"] = "white"
     anisotropy: Literal["log", "vector"] = "log"
     advection: Literal["spline", "currents"] = "spline"
+    stride: int = Field(1, ge=1)
     penalty: float = Field(1e-3, ge=0)
     min_nugget: float = Field(1e-3, ge=1e-8, le=1)
     covariates: tuple[Literal["offset", "mean"], ...] = ()

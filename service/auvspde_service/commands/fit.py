@@ -41,11 +41,14 @@ def fit(
     buffer: Annotated[int | None, Option(help="In cells. Default: 5.")] = None,
     forcing: Annotated[Literal["white", "matern"] | None, Option(help="Default: white.")] = None,
     anisotropy: Annotated[Literal["log", "vector"] | None, Option(help="Default: log.")] = None,
+    stride: Annotated[
+        int | None, Option(help="Fit every n-th cell along each axis. Default: by trial.")
+    ] = None,
     penalty: Annotated[
         float | None, Option(help="Pull toward constant coefficients. Default: by trial.")
     ] = None,
     min_nugget: Annotated[
-        float | None, Option(help="As a share of the variance. Default: by trial.")
+        float | None, Option(help="As a share of the variance. Default: 0.001.")
     ] = None,
     optimizer: Annotated[
         Literal["quasi-newton", "adam"] | None, Option(help="Default: quasi-newton.")
@@ -77,5 +80,5 @@ def fit(
         remark("without --depth, the emulator accepts samples from any depth")
     grid, times = field.notes
     facts = {"emulator": str(output), "model": settings.model, "grid": grid, "times": times}
-    facts |= {name: emulator.provenance["settings"][name] for name in ("min_nugget", "penalty")}
+    facts |= {name: emulator.provenance["settings"][name] for name in ("stride", "penalty")}
     print_result({**facts, "nugget": emulator.nugget, **outcome}, as_json)

@@ -6,7 +6,7 @@ import pytest
 from auvspde import Georeference, InputError, Site
 from auvspde.fitting import FitSettings, evaluate, fit_segments
 from auvspde.fitting.evaluation import check_same_site
-from auvspde.fitting.pilot import CAUTIOUS, choose_caution
+from auvspde.fitting.pilot import choose_caution
 from auvspde.model import AdvectionDiffusion, Diffusion, Grid, Matern
 from auvspde.simulation import random_path
 from auvspde.types import no_progress
@@ -64,14 +64,23 @@ def test_a_strong_penalty_holds_the_splines_level(segments):
 
 
 def test_caution_is_chosen_for_a_smooth_tracer_but_not_for_the_models_own_data(segments):
-    def floor(anomalies, grid):
+    def stride(anomalies, grid):
         site = Site(grid.x, grid.y, np.zeros((grid.ny, grid.nx)), 600.0)
-        return choose_caution(site, grid, anomalies, FitSettings(), no_progress).min_nugget
+        return choose_caution(site, grid, anomalies, FitSettings(splines=2), no_progress).stride
 
     salinity = simulate_plume(16, 14, 144, seed=0)[0]
     tracer = (salinity - salinity.mean(axis=0)).reshape(-1, 6, 14, 16)
-    assert floor(tracer, Grid(16, 14, 100.0, 100.0, buffer=2)) == CAUTIOUS["min_nugget"]
-    assert floor(segments, GRID) == FitSettings().min_nugget
+    assert stride(tracer, Grid(16, 14, 100.0, 100.0, buffer=2)) == 2
+    assert stride(segments, GRID) == 1
+
+
+def test_a_stride_fits_a_centred_lattice_of_cells(segments):
+    lattice = np.full_like(segments, np.nan)
+    lattice[..., ::3, 1::3] = segments[..., ::3, 1::3]
+    strided = fit_segments(GRID, segments, FitSettings(model="stat-ad", stride=3))
+    assert strided.observations == 30 * 4 * 16
+    expected = fit_segments(GRID, lattice, STATIONARY).log_likelihood
+    assert strided.log_likelihood == pytest.approx(expected, abs=1)
 
 
 def test_data_too_thin_for_the_trial_is_left_to_the_whole_fit(segments):
