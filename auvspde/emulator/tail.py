@@ -18,7 +18,7 @@ from auvspde.errors import InputError
 from auvspde.model.dynamics import Dynamics
 from auvspde.types import Floats, Progress
 
-MAX_RANK = 768
+MAX_RANK = 1024
 MAX_LAG = 4096
 _OVERSAMPLING = 16
 
@@ -94,7 +94,9 @@ def find_tail(dynamics: Dynamics, amplitude: float, progress: Progress) -> Tail:
 def _cheapest_basis(dynamics: Dynamics, amplitude: float, progress: Progress) -> tuple[int, Floats]:
     """Watch random fields lose rank. A longer lag costs solves, a higher rank costs products."""
     rng = np.random.default_rng(0)
-    count = min(dynamics.size, MAX_RANK) + _OVERSAMPLING
+    # Only on a large grid are solves dear enough to make the highest ranks worth probing.
+    most = min(MAX_RANK, max(768, dynamics.size // 16))
+    count = min(dynamics.size, most) + _OVERSAMPLING
     probes = (dynamics.initial.draw(count, rng) + dynamics.forcing.draw(count, rng)) / count**0.5
     solve_cost = dynamics.propagator.entries
     best_cost, best_lag, best_probes, best_rank = math.inf, 0, probes, 0
@@ -111,11 +113,11 @@ def _cheapest_basis(dynamics: Dynamics, amplitude: float, progress: Progress) ->
         trial = min(math.ceil(lag * 1.3), MAX_LAG)
         rank = int((scipy.linalg.svdvals(probes) > amplitude).sum())
         cost = lag * solve_cost + dynamics.size * rank
-        if rank <= MAX_RANK and cost < best_cost:
+        if rank <= most and cost < best_cost:
             best_cost, best_lag, best_probes, best_rank = cost, lag, probes, rank
     if not best_lag:
         raise InputError(
-            f"the model remembers more than {MAX_RANK} patterns after {MAX_LAG} steps: "
+            f"the model remembers more than {most} patterns after {MAX_LAG} steps: "
             "give it more damping or diffusion, or longer steps"
         )
     progress("Finding the tail", 1, 1)
