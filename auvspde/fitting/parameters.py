@@ -15,7 +15,7 @@ from auvspde.fitting.settings import FitSettings
 from auvspde.model.coefficients import Gridded, Spline, evaluate, spline_basis
 from auvspde.model.grid import Grid
 from auvspde.model.spde import AdvectionDiffusion, Diffusion, LogDiffusion, Matern, Model, Separable
-from auvspde.types import Floats
+from auvspde.types import Bools, Floats
 
 MATERN_FIELDS = ("log_damping", "log_diffusion", "anisotropy_1", "anisotropy_2")
 VELOCITY_FIELDS = ("velocity_x", "velocity_y")
@@ -58,6 +58,12 @@ class Parametrization:
     @property
     def size(self) -> int:
         return self.slots["log_nugget"].stop
+
+    @property
+    def kinks(self) -> Bools:
+        """Where the loss has a corner at 0: a constant velocity, whose upwind side flips there."""
+        is_constant = self.splines == 1 and self.current is None
+        return self.pack({name: is_constant and name in VELOCITY_FIELDS for name in self.slots}) > 0
 
     def pack(self, values: Values) -> Floats:
         """A number stands for a constant field. Names that this model lacks are passed over."""

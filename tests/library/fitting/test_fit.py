@@ -40,6 +40,14 @@ def test_the_true_coefficients_are_recovered_in_the_grids_units(fitted):
     assert fitted.nugget == pytest.approx(0.01, rel=0.5)
 
 
+def test_still_water_is_fitted_though_upwinding_has_a_kink_there():
+    rng = np.random.default_rng(0)
+    # Each cell keeps to itself, so even the diffusion that upwinding adds is unwelcome.
+    fields = rng.standard_normal((12, 3, 10, 12)).cumsum(axis=1)
+    fit = fit_segments(GRID, fields, STATIONARY)
+    assert fit.converged and not fit.coefficients["velocity"].any()
+
+
 def test_adam_reaches_the_same_likelihood(segments, fitted):
     adam = fit_segments(
         GRID, segments, FitSettings(model="stat-ad", optimizer="adam", iterations=150)
