@@ -25,6 +25,7 @@ VARIANTS = {
     "the paper's likelihood": {"stride": 1, "penalty": 0},
     "the paper's likelihood, nstat-sep": {"stride": 1, "penalty": 0, "model": "nstat-sep"},
     "5 x 5 splines": {"splines": 5},
+    "5 x 5 splines, every cell": {"splines": 5, "stride": 1},
     "buffer 10": {"buffer": 10},
 }
 PATHS = 25

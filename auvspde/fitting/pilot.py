@@ -6,7 +6,7 @@ coarse lattice of cells turns it to the larger scales, but wastes data that need
 """
 
 import math
-from typing import Any
+from contextlib import suppress
 
 import numpy as np
 
@@ -22,7 +22,8 @@ from auvspde.types import Floats, Progress
 # A lattice has few values, so its splines need a firmer hold.
 _LATTICE_PENALTY = 0.01
 _LATTICE_CELLS = 90
-_STEPS, _ITERATIONS, _PATHS = 3, 10, 16
+_STEPS, _PATHS = 3, 16
+_QUICK = {"iterations": 10, "optimizer": "quasi-newton", "advection": "spline"}
 # The lattice must win by more than chance would give it.
 _MARGIN = 1.02
 
@@ -34,27 +35,24 @@ def choose_caution(
 
     Two quick fits see each segment's first steps, and are compared on its last.
     """
-    stride = max(2, round(math.sqrt(site.water.sum() / _LATTICE_CELLS)))
-    cautious = {"stride": stride, "penalty": _LATTICE_PENALTY}
-    unset = {name: at for name, at in cautious.items() if name not in settings.model_fields_set}
-    if "stride" not in unset:
-        return settings.model_copy(update=unset) if settings.stride > 1 else settings
-    quick: dict[str, Any] = {
-        "iterations": _ITERATIONS,
-        "optimizer": "quasi-newton",
-        "advection": "spline",
-    }
-    candidates, errors = (settings.model_copy(update=unset), settings), []
-    for index, candidate in enumerate(candidates):
-        progress("Choosing the stride", index, len(candidates))
-        try:
-            fit = fit_segments(grid, anomalies[:, :_STEPS], candidate.model_copy(update=quick))
-        except InputError:
-            # The data is too thin to judge by; the whole fit names any real fault.
+    firmer = {} if "penalty" in settings.model_fields_set else {"penalty": _LATTICE_PENALTY}
+    if "stride" in settings.model_fields_set:
+        return settings.model_copy(update=firmer) if settings.stride > 1 else settings
+
+    def error(candidate: FitSettings) -> float:
+        fit = fit_segments(grid, anomalies[:, :_STEPS], candidate.model_copy(update=_QUICK))
+        return _squared_error(site, grid, fit, anomalies[:, -_STEPS:])
+
+    chosen, coarsest = settings, max(2, round(math.sqrt(site.water.sum() / _LATTICE_CELLS)))
+    progress("Choosing the stride", 0, 1)
+    for stride in range(coarsest, 1, -1):
+        cautious = settings.model_copy(update={"stride": stride, **firmer})
+        # Too few values call for a finer lattice. The whole fit names any real fault.
+        with suppress(InputError):
+            chosen = cautious if _MARGIN * error(cautious) < error(settings) else settings
             break
-        errors.append(_squared_error(site, grid, fit, anomalies[:, -_STEPS:]))
     progress("Choosing the stride", 1, 1)
-    return candidates[0] if len(errors) == 2 and _MARGIN * errors[0] < errors[1] else settings
+    return chosen
 
 
 def _squared_error(site: Site, grid: Grid, fit: Fit, anomalies: Floats) -> float:

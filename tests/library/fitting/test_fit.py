@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from auvspde import Georeference, InputError, Site
-from auvspde.fitting import FitSettings, evaluate, fit_segments
+from auvspde.fitting import FitSettings, evaluate, fit_segments, pilot
 from auvspde.fitting.evaluation import check_same_site
 from auvspde.fitting.pilot import choose_caution
 from auvspde.model import AdvectionDiffusion, Diffusion, Grid, Matern
@@ -89,6 +89,17 @@ def test_a_stride_fits_a_centred_lattice_of_cells(segments):
     assert strided.observations == 30 * 4 * 16
     expected = fit_segments(GRID, lattice, STATIONARY).log_likelihood
     assert strided.log_likelihood == pytest.approx(expected, abs=1)
+
+
+def test_the_trials_lattice_is_made_finer_until_it_has_enough_values(monkeypatch):
+    grid, tried = Grid(30, 30, buffer=0), []
+    monkeypatch.setattr(pilot, "_QUICK", {"iterations": 1})
+    monkeypatch.setattr(pilot, "_squared_error", lambda _, __, fit, ___: tried.append(fit) or 1)
+    site = Site(grid.x, grid.y, np.zeros((30, 30)), 600.0)
+    anomalies = np.random.default_rng(0).standard_normal((1, 3, 30, 30))
+    choose_caution(site, grid, anomalies, FitSettings(model="nstat-sep"), no_progress)
+    # 38 parameters need 380 values, and a stride of 3 has 300.
+    assert [fit.observations for fit in tried] == [3 * 15**2, 3 * 30**2]
 
 
 def test_data_too_thin_for_the_trial_is_left_to_the_whole_fit(segments):
