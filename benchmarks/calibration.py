@@ -1,9 +1,11 @@
 """Do the intervals hold? python -m benchmarks.calibration"""
 
+from contextlib import suppress
+
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from auvspde import Posterior, load_emulator
+from auvspde import Posterior, Refused, load_emulator
 from auvspde.scoring import coverage
 from auvspde.simulation import simulate_mission
 from benchmarks.common import published
@@ -17,7 +19,11 @@ def fly(emulator, seed, roughness):
     """The mission's coverage, and its final scale."""
     mission, posterior = simulate_mission(emulator, seed, roughness=roughness), Posterior(emulator)
     rows = zip(mission.cells, mission.steps, mission.values, strict=True)
-    seen = [posterior.observe(value, cell=cell, step=step) for cell, step, value in rows]
+    seen = []
+    for cell, step, value in rows:
+        # A rough Gaussian truth can dip below 0 psu, which the daemon would reject too.
+        with suppress(Refused):
+            seen.append(posterior.observe(value, cell=cell, step=step))
     first = [each for each in seen if each.count == 1]
     errors = np.array([each.average - each.predicted_mean for each in first])
     variances = [
