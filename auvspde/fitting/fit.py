@@ -169,9 +169,9 @@ def _stages(
 
 def _thinned(segments: Floats, stride: int) -> Floats:
     """Every `stride`-th cell along each axis, and NaN between them."""
-    lattice = (..., *(slice((size - 1) % stride // 2, None, stride) for size in segments.shape[2:]))
+    rows, columns = (slice((size - 1) % stride // 2, None, stride) for size in segments.shape[2:])
     thinned = np.full_like(segments, np.nan)
-    thinned[lattice] = segments[lattice]
+    thinned[..., rows, columns] = segments[..., rows, columns]
     return thinned
 
 
