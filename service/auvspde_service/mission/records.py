@@ -42,10 +42,10 @@ def read_content(payload: bytes) -> Content | None:
     try:
         content = Content.model_validate(unpack(payload))
         for entry in content.entries:
+            # Checking converts types, so what is used must be what came out of the check.
             checked = _ENTRY.validate_python(entry, strict=False)
+            entry.update(_ENTRY.dump_python(checked, mode="json", exclude_unset=True))
             entry["clock"] = list(_CLOCK.validate_python(entry["clock"]))
-            if "at" in checked:
-                entry["at"] = list(checked["at"])
             if not ({"tick", "refused"} & entry.keys() or {"at", "measurement"} <= entry.keys()):
                 return None
     except (ValueError, KeyError):

@@ -8,6 +8,7 @@ from auvspde import InputError, load_emulator
 from auvspde_service import messages
 from auvspde_service.daemon.handlers import Handlers
 from auvspde_service.mission import journal, known_ids, store
+from auvspde_service.mission.clock import Clock
 from auvspde_service.mission.store import Store
 from auvspde_service.settings import MissionSettings
 from tests.models import Dense, as_measurements, make_emulator, random_samples
@@ -87,6 +88,18 @@ def test_a_bad_checkpoint_is_rebuilt_from_the_journal(reopen, ends, tmp_path, at
     flip(tmp_path / "checkpoint", at)
     assert_holds(reopen(), SAMPLES)
     assert "checkpoint is unusable" in caplog.text
+
+
+def test_a_record_is_applied_with_the_types_that_it_was_checked_for(reopen, small_emu, tmp_path):
+    writer = journal.JournalWriter(tmp_path / "journal", load_emulator(small_emu).checksum, 0, 0)
+    measurement = {"cell": [3, 3], "step": 0, "value": "21"}
+    entry = {"clock": list(Clock(None)), "id": b"a", "measurement": measurement, "at": ["3", 3, 0]}
+    writer.append({"entries": [entry]})
+    writer.commit()
+    writer.close()
+    opened = reopen()
+    observe(opened, [measurement | {"value": 21.0, "id": "a"}])
+    assert_holds(opened, [(3, 3, 0, 21.0)])
 
 
 def test_a_checkpoint_outlives_a_lost_journal(reopen, ends, tmp_path):
