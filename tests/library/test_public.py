@@ -7,19 +7,25 @@ import sys
 import tomllib
 from importlib.metadata import packages_distributions
 
+import pytest
+
 from auvspde_service.commands.app import app
 from tests import surface
 from tests.data import ROOT
 
 PACKAGES = ROOT / "auvspde", ROOT / "service" / "auvspde_service"
 SOURCES = {path: path.read_text() for package in PACKAGES for path in package.rglob("*.py")}
-RELEASED = json.loads((ROOT / "tests" / "fixtures" / "v1" / "surface.json").read_text())
 
 
-def test_every_call_that_a_release_took_is_still_taken():
+@pytest.fixture(params=["v1", "v2"])
+def release(request):
+    return json.loads((ROOT / "tests" / "fixtures" / request.param / "surface.json").read_text())
+
+
+def test_every_call_that_a_release_took_is_still_taken(release):
     present = surface.names()
-    assert RELEASED["names"].keys() - present.keys() == set()
-    for name, released in RELEASED["names"].items():
+    assert release["names"].keys() - present.keys() == set()
+    for name, released in release["names"].items():
         old, new = released.split(), present[name].split()
         old_order, new_order = (
             [each.rstrip("?") for each in listed if each[0] != "*"] for listed in (old, new)
@@ -29,9 +35,9 @@ def test_every_call_that_a_release_took_is_still_taken():
         assert {each for each in new if each[-1] != "?"} <= set(old), name
 
 
-def test_every_released_flag_is_still_taken():
+def test_every_released_flag_is_still_taken(release):
     present = surface.flags(app)
-    for command, released in RELEASED["flags"].items():
+    for command, released in release["flags"].items():
         assert set(released.split()) <= set(present[command].split()), command
 
 
