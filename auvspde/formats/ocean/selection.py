@@ -4,16 +4,18 @@ import math
 import re
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import TYPE_CHECKING, Literal
+from typing import Any, Literal, Protocol
 
 from auvspde.errors import InputError
-
-if TYPE_CHECKING:
-    from auvspde.formats.ocean.variable import Variable
 
 Vertical = Literal["top-first", "top-last", "vtransform-1", "vtransform-2"]
 Axes = Literal["compass", "grid"]
 _DATE = re.compile(r"\d{4}(-\d\d(-\d\d(T\d\d(:\d\d(:\d\d)?)?)?)?)?")
+
+
+class _Dated(Protocol):
+    @property
+    def times(self) -> list[Any]: ...
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,7 @@ class Selection:
         first, last = tidy_date(self.first or ""), tidy_date(self.last or "9999")
         return first <= date and date[: len(last)] <= last
 
-    def times_in(self, variable: "Variable") -> list[int]:
+    def times_in(self, variable: _Dated) -> list[int]:
         """The indices of its times that are included."""
         return [at for at, time in enumerate(variable.times) if self.includes(time.isoformat())]
 
