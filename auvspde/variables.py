@@ -1,7 +1,6 @@
 """What a variable's name says about it."""
 
-import re
-from unicodedata import normalize
+from auvspde.units import key_of
 
 # Without case or punctuation.
 NAMES = {
@@ -14,10 +13,6 @@ NAMES = {
         "seawaterpotentialtemperature seasurfacetemperature"
     ),
 }
-
-
-def key_of(name: str) -> str:
-    return re.sub(r"[\W_]", "", normalize("NFKC", name).casefold())
 
 
 def variable_kind(name: str) -> str | None:

@@ -18,10 +18,10 @@ from auvspde.fitting.scaling import Spread, known_mean, scaled, split_nugget
 from auvspde.fitting.segments import cut_pieces, cut_segments, levels_as_replicates
 from auvspde.fitting.settings import FitSettings
 from auvspde.formats.ocean import OceanField
-from auvspde.formats.ocean.quantity import ZERO_CELSIUS, usual_spelling
 from auvspde.model.dynamics import Dynamics
 from auvspde.model.grid import Grid
 from auvspde.types import Floats, Progress, no_progress
+from auvspde.units import ZERO_CELSIUS, usual_spelling
 from auvspde.variables import usual_range, variable_kind
 
 # Factorizing takes about 20 kB for each unknown at this size, and more beyond it.

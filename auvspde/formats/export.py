@@ -14,14 +14,10 @@ from auvspde.formats.files import write_atomically
 from auvspde.formats.overwriting import EXPORT_MARK
 from auvspde.posterior import Field
 from auvspde.types import Floats, Ints
+from auvspde.units import udunits_spelling
 from auvspde.variables import variable_kind
 
 EXPORT_VERSION = 1
-# Units as oceanographers write them, which UDUNITS lacks. The long name keeps the original.
-_UDUNITS = {
-    **dict.fromkeys(("psu", "pss", "pss-78", "pss78", "ntu", "fnu", "ftu", "ph"), "1"),
-    **dict.fromkeys(("°c", "degc", "deg c", "degrees c"), "degC"),
-}
 _STANDARD_NAMES = {
     ("salinity", "1"): "sea_water_practical_salinity",
     ("temperature", "degC"): "sea_water_temperature",
@@ -63,7 +59,7 @@ def export_fields(
     site = emulator.site
     cube = ("time", "y", "x") if site.depths is None else ("time", "depth", "y", "x")
     kind = variable_kind(site.variable) or ""
-    units = _UDUNITS.get(site.units.lower(), site.units)
+    units = udunits_spelling(site.units)  # the long names keep the original
     standard_name = _STANDARD_NAMES.get((kind, units))
     quantity = {"units": units} | ({"standard_name": standard_name} if standard_name else {})
     steps = np.array([field.step for field in fields])

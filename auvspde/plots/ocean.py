@@ -8,9 +8,9 @@ from matplotlib.image import AxesImage
 from auvspde.emulator.georeference import Georeference
 from auvspde.emulator.site import Site
 from auvspde.formats.ocean import OceanField
-from auvspde.formats.ocean.quantity import usual_spelling
 from auvspde.plots.maps import draw_map, length_unit, literal, map_figure, value_range
 from auvspde.types import Floats
+from auvspde.units import usual_spelling
 
 _ARROWS_ACROSS = 14
 

@@ -11,7 +11,7 @@ from auvspde.errors import InputError
 from auvspde.formats.logs.columns import Cell
 from auvspde.formats.logs.numbers import FILLS, Missing
 from auvspde.formats.logs.survey import SAMPLE_ROWS, Parsing, Survey
-from auvspde.variables import key_of
+from auvspde.units import key_of
 
 _DESCRIPTIONS = {"degrees": "degrees", "radians": "radians", "minutes": "degrees and minutes"}
 # The s of "degrees" and "degs" is no south.

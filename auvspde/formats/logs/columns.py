@@ -7,7 +7,8 @@ from unicodedata import normalize
 
 from auvspde import variables
 from auvspde.formats.logs.producers import PRODUCERS
-from auvspde.variables import key_of, variable_kind
+from auvspde.units import key_of
+from auvspde.variables import variable_kind
 
 Cell = str | float
 

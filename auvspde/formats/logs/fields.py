@@ -7,11 +7,11 @@ from functools import cached_property
 from auvspde.formats.logs import quality
 from auvspde.formats.logs.angles import angle_parsing, find_notation
 from auvspde.formats.logs.columns import Cell, Row, Sheet, kind_of, labels
+from auvspde.formats.logs.conversions import conversion
 from auvspde.formats.logs.numbers import FILLS, Missing, is_blank
 from auvspde.formats.logs.reading import LogOptions, NotALog, Skipped
 from auvspde.formats.logs.survey import Parsing, Survey
 from auvspde.formats.logs.times import time_parsing
-from auvspde.formats.logs.units import conversion
 from auvspde.variables import variable_kind
 
 Parser = Callable[[Sequence[Cell]], float]

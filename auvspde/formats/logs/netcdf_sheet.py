@@ -21,7 +21,7 @@ from auvspde.formats.logs.quality import bad_codes
 from auvspde.formats.logs.reading import LogOptions, NotALog
 from auvspde.formats.ocean.classic import promised_bytes
 from auvspde.formats.ocean.trial import opens_safely
-from auvspde.variables import key_of
+from auvspde.units import key_of
 
 Axes = tuple[str, ...]
 

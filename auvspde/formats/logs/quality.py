@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 
 from auvspde.formats.logs.columns import Cell, Column
-from auvspde.variables import key_of
+from auvspde.units import key_of
 
 # Argo, OceanGliders, QARTOD and WOCE agree on these: suspect, bad and missing.
 _USUAL_BAD_CODES = frozenset({3.0, 4.0, 9.0})

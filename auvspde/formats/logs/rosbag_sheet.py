@@ -10,7 +10,7 @@ from typing import Any
 
 from auvspde.errors import InputError, require_extra
 from auvspde.formats.logs.columns import Column, Row
-from auvspde.variables import key_of
+from auvspde.units import key_of
 
 Route = tuple[str, ...]
 

@@ -9,7 +9,7 @@ from auvspde.formats.logs.columns import Column
 from auvspde.formats.logs.layout import Layout
 from auvspde.formats.logs.reading import NotALog
 from auvspde.formats.text import read_lines
-from auvspde.variables import key_of
+from auvspde.units import key_of
 
 _MAX_HEADER_LINES = 5000
 _CELL_WIDTH = 11

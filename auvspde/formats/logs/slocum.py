@@ -5,7 +5,7 @@ from pathlib import Path
 from auvspde.formats.logs.columns import Column
 from auvspde.formats.logs.layout import DELIMITERS, Layout, split
 from auvspde.formats.logs.reading import NotALog
-from auvspde.variables import key_of
+from auvspde.units import key_of
 
 _CLOCKS = {"m_present_time", "sci_m_present_time"}
 

@@ -15,7 +15,7 @@ from auvspde.formats.logs.reading import LogOptions, Reading, Skipped, stable_id
 from auvspde.formats.logs.survey import SAMPLE_ROWS
 from auvspde.formats.logs.times import is_date_the_time
 from auvspde.formats.logs.track import Point, Reach, Track
-from auvspde.formats.logs.units import METRES_PER_DECIBAR
+from auvspde.units import METRES_PER_DECIBAR
 
 Roles = tuple[str, ...]
 

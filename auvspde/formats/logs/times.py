@@ -18,12 +18,10 @@ from auvspde.errors import InputError
 from auvspde.formats.logs.columns import Cell
 from auvspde.formats.logs.numbers import Missing, is_blank
 from auvspde.formats.logs.survey import SAMPLE_ROWS, Parsing, Survey
+from auvspde.units import SECONDS, size_of
 
 # A stopwatch, and an instrument whose clock was never set, count from 1970.
 _FIRST_REAL_TIME = 1e8
-_UNIT_SECONDS = {"ns": 1e-9, "nanosecond": 1e-9, "us": 1e-6, "microsecond": 1e-6, "ms": 1e-3}
-_UNIT_SECONDS |= {"millisecond": 1e-3, "s": 1, "sec": 1, "second": 1, "min": 60, "minute": 60}
-_UNIT_SECONDS |= {"h": 3600, "hr": 3600, "hour": 3600, "d": 86_400, "day": 86_400}
 # Counts of days: the unit that names each, its usual range, and its number on 1 January 1970.
 _DAY_COUNTS = {
     "spreadsheet": ("spreadsheet day numbers", 30_000, 80_000, 25_569),
@@ -149,7 +147,7 @@ class _TimeParser:
     def for_numbers(self, numbers: list[float]) -> tuple[Callable[[Cell], float], str]:
         word, since = [*re.split(" (?:since|after) ", self._unit, maxsplit=1, flags=re.I), ""][:2]
         middle, word = numbers[len(numbers) // 2], word.lower()
-        scale = _UNIT_SECONDS.get(word) or _UNIT_SECONDS.get(word.removesuffix("s"))
+        scale = size_of(word, SECONDS)
         if since:
             if scale is None:
                 raise self._unknown_unit()

@@ -17,7 +17,7 @@ from auvspde.formats.ocean.positions import Positions, find_positions
 from auvspde.formats.ocean.regrid import Regridder, common_points, window_around
 from auvspde.formats.ocean.series import Paths, Series, open_with_grid
 from auvspde.formats.ocean.variable import Variable
-from auvspde.formats.ocean.velocities import find_velocities, metres_per_second, stated_axes
+from auvspde.formats.ocean.velocities import find_velocities, speed_scale, stated_axes
 from auvspde.types import Bools, Floats
 
 _FASTEST = 20.0
@@ -147,7 +147,7 @@ def _time_mean(parts: list[Variable], window: tuple[slice, slice], target: Targe
     total, count = np.zeros((2, 1, 1, 1))
     for part, indices in _frames(parts, target).items():
         part.crop(*window)
-        layers, scale = _layers(part, target), metres_per_second(part)
+        layers, scale = _layers(part, target), speed_scale(part)
         for index in indices:
             layer = scale * layers.read(index)
             is_known = abs(layer) < _FASTEST

@@ -10,10 +10,9 @@ from auvspde.errors import InputError, require_extra
 from auvspde.formats.ocean.classic import promised_bytes
 from auvspde.formats.ocean.trial import opens_safely
 from auvspde.types import Floats
+from auvspde.units import METRES, size_of
 
 MAX_AT_ONCE = 50_000_000
-_METRES = {"m": 1.0, "meter": 1.0, "metre": 1.0, "km": 1e3, "kilometer": 1e3, "kilometre": 1e3}
-_METRES |= {"cm": 0.01, "centimeter": 0.01, "centimetre": 0.01, "ft": 0.3048, "feet": 0.3048}
 # What netCDF4 and xarray raise on damaged bytes and on attributes of the wrong type.
 _FAULTS = (OSError, RuntimeError, ValueError, TypeError, LookupError, AttributeError)
 
@@ -83,7 +82,7 @@ def long_dims(array: Any) -> list[str]:
 
 
 def metres_per_unit(array: Any) -> float | None:
-    return _METRES.get(attribute(array, "units").lower().partition(" below ")[0].removesuffix("s"))
+    return size_of(attribute(array, "units").lower().partition(" below ")[0], METRES)
 
 
 def maps_in(dataset: Any) -> dict[str, Any]:

@@ -11,11 +11,11 @@ from auvspde.formats.ocean.files import attribute, metres_per_unit, numbers
 from auvspde.formats.ocean.formulas import DOUBLE_SIGMA, SIGMA_Z, Formula, Terms
 from auvspde.formats.ocean.variable import Variable
 from auvspde.types import Floats, Ints
+from auvspde.units import METRES_PER_DECIBAR
 from auvspde.variables import variable_kind
 
 Columns = Callable[[int], tuple[Floats, Floats | None]]
 """From a time's index to the depths of the levels and, if known, of the floor."""
-_METRES_PER_DECIBAR = 0.993
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +96,7 @@ def _fixed_depths(variable: Variable, name: str) -> Floats | None:
     values = numbers(axis, variable.label).ravel()
     units, positive = attribute(axis, "units").lower(), attribute(axis, "positive").lower()
     is_depth = "depth" in f"{name} {attribute(axis, 'standard_name')}".lower()
-    scale = metres_per_unit(axis) or (_METRES_PER_DECIBAR if units in ("dbar", "decibar") else None)
+    scale = metres_per_unit(axis) or (METRES_PER_DECIBAR if units in ("dbar", "decibar") else None)
     if scale is None and not units and name not in ("s_rho", "s_w"):
         is_counted = (abs(np.diff(values)) == 1).all() and abs(values).min() <= 1
         scale = 1.0 if is_depth or not (is_counted or (abs(values) <= 1).all()) else None

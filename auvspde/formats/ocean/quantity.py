@@ -10,14 +10,9 @@ from auvspde.formats.ocean import producers
 from auvspde.formats.ocean.files import attribute, maps_in
 from auvspde.formats.ocean.variable import Variable
 from auvspde.types import Floats
-from auvspde.variables import key_of, variable_kind
+from auvspde.units import ZERO_CELSIUS, key_of, usual_spelling
+from auvspde.variables import variable_kind
 
-ZERO_CELSIUS = 273.15
-_SPELLINGS = {
-    "K": "k kelvin kelvins degk degreek degreesk degreekelvin degreeskelvin",
-    "degC": "c celsius degc degreec degreesc degreecelsius degreescelsius degcelsius",
-    "psu": "psu pss pss78 1 0001 1e3 1e03 103 ppt gkg gkg1",
-}
 _OTHER_NAMES = {
     "salinity": re.compile("vosaline|sosaline|soce|sss|saltsur|seawaterabsolutesalinity"),
     "temperature": re.compile(
@@ -60,11 +55,6 @@ def choose_variable(dataset: Any, wanted: str) -> str | None:
         return not producers.is_no_layer(name, array), array.ndim, bool(variable_kind(name))
 
     return max(alike, key=rank, default=None)
-
-
-def usual_spelling(units: str) -> str:
-    key = key_of(units)
-    return next((usual for usual, keys in _SPELLINGS.items() if key in keys.split()), units)
 
 
 def true_units(variable: Variable, values: Floats) -> str:

@@ -12,11 +12,9 @@ from auvspde.formats.ocean import producers
 from auvspde.formats.ocean.files import attribute, long_dims, numbers
 from auvspde.formats.ocean.selection import tidy_date
 from auvspde.types import Floats
+from auvspde.units import SECONDS, size_of
 
 MAX_TIMES = 1_000_000
-_SECONDS = {"nanosecond": 1e-9, "ns": 1e-9, "microsecond": 1e-6, "millisecond": 1e-3, "ms": 1e-3}
-_SECONDS |= {"second": 1, "sec": 1, "s": 1, "minute": 60, "min": 60, "hour": 3600, "hr": 3600}
-_SECONDS |= {"h": 3600, "day": 86_400, "d": 86_400}
 _CALENDARS = {
     "proleptic_gregorian": r"gregorian.proleptic|proleptic.gregorian",
     "julian": r"365\.25.*",
@@ -63,7 +61,7 @@ def read_times(clock: Any, label: str, given_epoch: str | None) -> list[Any]:
     if clock.size > MAX_TIMES:
         raise InputError(f"{label} has {clock.size:,} times, which is too much")
     unit, epoch = _unit_and_epoch(clock)
-    per_unit = _SECONDS.get(unit) or _SECONDS.get(unit.removesuffix("s"))
+    per_unit = size_of(unit, SECONDS)
     if per_unit is None:
         units = attribute(clock, "units")
         raise InputError(f"{label}: its time has units of {units!r}, not such as 'hours since ...'")

@@ -10,6 +10,7 @@ from auvspde.formats.ocean import producers
 from auvspde.formats.ocean.files import attribute, maps_in
 from auvspde.formats.ocean.selection import Account, Axes, Selection
 from auvspde.formats.ocean.variable import Variable, is_vertical
+from auvspde.units import metres_per_second
 
 _COMPASS = r"(surface_)?{}ward_sea_water_velocity(_at_\w+)?"
 _GRID = r"(surface_)?(sea_water_{0}|{0}_sea_water|sea_water_{0}_?ward)_velocity(_at_\w+)?"
@@ -17,8 +18,6 @@ _STANDARD: dict[Axes, list[str]] = {
     "compass": [_COMPASS.format(way) for way in ("east", "north")],
     "grid": [_GRID.format(axis) for axis in "xy"],
 }
-_METRES = {"": 1.0, "c": 0.01, "centi": 0.01, "m": 0.001, "milli": 0.001}
-_KNOT = 1852 / 3600
 
 
 def find_velocities(
@@ -89,11 +88,9 @@ def _labelled_axes(one: Variable, other: Variable) -> Axes | None:
     return "grid" if is_along else None
 
 
-def metres_per_second(variable: Variable) -> float:
+def speed_scale(variable: Variable) -> float:
+    """What brings its values to m/s, which they are taken to be in if it has no units."""
     units = attribute(variable.array, "units").lower()
-    if not units or re.fullmatch("kn(ots?)?|kts?", units):
-        return _KNOT if units else 1.0
-    per_second = r"(?:\s*/\s*|\s+per\s+)s(?:ec|econd)?s?|[\s.*]*s(?:ec|econd)?s?(?:\^|\*\*)?-1"
-    if found := re.fullmatch(rf"(|c|centi|m|milli)m(?:eters?|etres?)?(?:{per_second})", units):
-        return _METRES[found[1]]
+    if scale := metres_per_second(units or "m/s"):
+        return scale
     raise InputError(f"{variable.label} has units of {units!r}, which are no speed such as m/s")

@@ -6,20 +6,17 @@ from typing import NamedTuple
 
 from auvspde.errors import InputError
 from auvspde.formats.logs.survey import SAMPLE_ROWS, Survey
-from auvspde.variables import key_of
+from auvspde.units import (
+    ATMOSPHERE_DECIBARS,
+    DECIBARS,
+    METRES,
+    METRES_PER_DECIBAR,
+    MILLISIEMENS_PER_CM,
+    ZERO_CELSIUS,
+    key_of,
+    size_of,
+)
 
-# For seawater of 1025 kg/m³; brackish water differs by up to 2.5%.
-METRES_PER_DECIBAR = 0.9945
-
-_METRES = {"": 1, "m": 1, "meter": 1, "metre": 1, "km": 1000, "cm": 0.01, "mm": 0.001}
-_METRES |= {"ft": 0.3048, "feet": 0.3048}
-_DECIBARS = {"": 1, "dbar": 1, "db": 1, "decibar": 1, "bar": 10, "psi": 0.689476}
-_DECIBARS |= {"hpa": 0.01, "mbar": 0.01, "millibar": 0.01, "kpa": 0.1, "pa": 1e-4, "pascal": 1e-4}
-_MILLISIEMENS_PER_CM = {"mS/cm": 1, "mS cm-1": 1, "mmho/cm": 1, "mmhos/cm": 1, "mS/m": 0.01}
-_MILLISIEMENS_PER_CM |= {"millisiemens/cm": 1, "siemens/m": 10}
-_MILLISIEMENS_PER_CM |= {"S/m": 10, "S m-1": 10, "mho/m": 10, "mhos/m": 10, "siemens/meter": 10}
-_MILLISIEMENS_PER_CM |= {"uS/cm": 1e-3, "µS/cm": 1e-3, "uS cm-1": 1e-3}
-_ATMOSPHERE_DECIBARS = 10.1325
 # Neither waves nor a sensor's offset put a vehicle this far above the surface.
 _CLEAR_METRES = 1.5
 
@@ -36,7 +33,7 @@ def conversion(survey: Survey, role: str, index: int, quantity: str | None) -> C
     """To metres, metres below the surface, °C or mS/cm. `quantity` is what the column measures."""
     column = _Column(survey, role, index)
     if quantity in ("x", "y"):
-        metres = column.factor(column.unit, _METRES)
+        metres = column.factor(column.unit, METRES)
         return Conversion("metres" if metres == 1 else column.unit, metres)
     rules = {
         "depth": _depth,
@@ -64,12 +61,13 @@ class _Column:
         return parts[1], parts[2] or ""
 
     def factor(self, unit: str, known: dict[str, float]) -> float:
-        factors = {key_of(name): factor for name, factor in known.items()}
-        if factor := factors.get(key_of(unit)) or factors.get(key_of(unit).removesuffix("s")):
+        """With no unit, the numbers are taken to be in the table's own."""
+        factors = {"": 1.0} | {key_of(name): factor for name, factor in known.items()}
+        if factor := size_of(key_of(unit), factors):
             return factor
         raise InputError(
             f"{self.survey.sheet.name}: the {self.role}'s unit {unit[:40]!r} is none of "
-            f"{', '.join(filter(None, known))}: give --unit {self.role}=UNIT"
+            f"{', '.join(known)}: give --unit {self.role}=UNIT"
         )
 
     def doubt(self, why: str, *units: str) -> InputError:
@@ -80,7 +78,7 @@ class _Column:
 
 def _depth(column: _Column) -> Conversion:
     unit, direction = column.unit_and("up", "down")
-    metres, is_up = column.factor(unit, _METRES), direction == "up"
+    metres, is_up = column.factor(unit, METRES), direction == "up"
     how = (unit or "metres") + ", positive up" * is_up
     if not (column.is_given and direction):
         depths = (metres * number for number in column.survey.numbers(column.index))
@@ -100,7 +98,7 @@ def _depth(column: _Column) -> Conversion:
 
 def _pressure(column: _Column) -> Conversion:
     unit, reference = column.unit_and("absolute", "gauge")
-    decibars = column.factor(unit, _DECIBARS)
+    decibars = column.factor(unit, DECIBARS)
     if not unit and (950 < (median := column.median()) < 1060 or median > 12_000):
         raise column.doubt(f"has no unit and is near {median:g}", "dbar", "hPa", "Pa")
     if not (reference or column.survey.producer.pressure):
@@ -120,7 +118,7 @@ def _pressure(column: _Column) -> Conversion:
     return Conversion(
         f"{unit or 'dbar'}{', absolute' * is_absolute}, as depth",
         decibars * METRES_PER_DECIBAR,
-        -is_absolute * _ATMOSPHERE_DECIBARS * METRES_PER_DECIBAR,
+        -is_absolute * ATMOSPHERE_DECIBARS * METRES_PER_DECIBAR,
     )
 
 
@@ -128,7 +126,7 @@ def _temperature(column: _Column) -> Conversion:
     unit = re.sub("^deg(rees?)?", "", key_of(column.unit).removeprefix("its90"))
     if re.fullmatch("(i?p?ts68)?(deg)?(f|fahrenheit)", unit):
         return Conversion("Fahrenheit, as Celsius", 5 / 9, -160 / 9)
-    kelvin = Conversion("kelvin, as Celsius", offset=-273.15)
+    kelvin = Conversion("kelvin, as Celsius", offset=-ZERO_CELSIUS)
     is_kelvin = unit in ("k", "kelvin", "kelvins")
     if column.is_given:
         return kelvin if is_kelvin else Conversion()
@@ -150,7 +148,7 @@ def _conductivity(column: _Column) -> Conversion:
         if not 9 < median < 90:
             raise column.doubt(f"has no unit and is near {median:g}", "S/m", "mS/cm", "uS/cm")
         return Conversion("mS/cm by its numbers")
-    factor = column.factor(column.unit, _MILLISIEMENS_PER_CM)
+    factor = column.factor(column.unit, MILLISIEMENS_PER_CM)
     if factor * median > 90 and not column.is_given:
         raise column.doubt(f"is near {median:g}, too much for {column.unit}", "mS/cm", "uS/cm")
     return Conversion(column.unit, factor)
