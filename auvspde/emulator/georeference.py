@@ -20,6 +20,12 @@ def earth_radii(lat: float) -> tuple[float, float]:
     return across * (1 - _WGS84_ECCENTRICITY_SQUARED) / stretch, across
 
 
+def unit_vectors(lat: Floats, lon: Floats) -> Floats:
+    """`[..., 3]` from degrees: points on the unit sphere, with no seam at ±180° or the poles."""
+    lat, lon = np.radians(lat), np.radians(lon)
+    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
+
+
 @dataclass(frozen=True, eq=False)
 class Georeference:
     """`lat` and `lon` of the cell centres, `[ny, nx]`, in degrees; bilinear between them."""
@@ -51,16 +57,7 @@ class Georeference:
         """Fractional `(ix, iy)`, extrapolated outside the grid."""
         target = complex(self._project(np.float64(lat), np.float64(lon)))
         ny, nx = self.lat.shape
-        u, v = (nx - 1) / 2, (ny - 1) / 2
-        for _ in range(30):
-            point, along_x, along_y = self._patch(u, v)
-            miss, area = target - point, (along_x.conjugate() * along_y).imag
-            du = (miss.conjugate() * along_y).imag / area
-            dv = (along_x.conjugate() * miss).imag / area
-            u, v = u + du, v + dv
-            if abs(du) + abs(dv) < 1e-7:
-                break
-        return u, v
+        return invert_bilinear(self._plane, target, (nx - 1) / 2, (ny - 1) / 2)
 
     def distance_metres(self, lat: float, lon: float) -> float:
         """Great-circle distance to the nearest cell centre."""
@@ -88,13 +85,32 @@ class Georeference:
     def _plane(self) -> np.ndarray:
         return self._project(self.lat, self.lon)
 
-    def _patch(self, u: float, v: float) -> tuple[complex, complex, complex]:
-        """The projected point at `(u, v)` and its derivatives; linear beyond the edge."""
-        ny, nx = self.lat.shape
-        inner_u, inner_v = min(max(u, 0), nx - 1), min(max(v, 0), ny - 1)
-        ix, iy = min(int(inner_u), nx - 2), min(int(inner_v), ny - 2)
-        (a, b), (c, d) = self._plane[iy : iy + 2, ix : ix + 2].tolist()
-        s, t, twist = inner_u - ix, inner_v - iy, a - b - c + d
-        along_x, along_y = b - a + t * twist, c - a + s * twist
-        point = a + s * (b - a) + t * along_y
-        return point + (u - inner_u) * along_x + (v - inner_v) * along_y, along_x, along_y
+
+def invert_bilinear(grid: np.ndarray, target: complex, u: float, v: float) -> tuple[float, float]:
+    """Fractional `(ix, iy)` of `target` among `[ny, nx]` points x + iy, by Newton from `(u, v)`.
+
+    In plain Python, since each measurement asks for one point and NumPy's overhead would dominate.
+    """
+    for _ in range(30):
+        point, along_x, along_y = _patch(grid, u, v)
+        miss, area = target - point, (along_x.conjugate() * along_y).imag
+        if not abs(area) > 0:  # a cell that has collapsed, as at a pole, or has no position
+            break
+        du = (miss.conjugate() * along_y).imag / area
+        dv = (along_x.conjugate() * miss).imag / area
+        u, v = u + du, v + dv
+        if abs(du) + abs(dv) < 1e-7:
+            break
+    return u, v
+
+
+def _patch(grid: np.ndarray, u: float, v: float) -> tuple[complex, complex, complex]:
+    """The point at `(u, v)` and its derivatives; linear beyond the edge."""
+    ny, nx = grid.shape
+    inner_u, inner_v = min(max(u, 0), nx - 1), min(max(v, 0), ny - 1)
+    ix, iy = min(int(inner_u), nx - 2), min(int(inner_v), ny - 2)
+    (a, b), (c, d) = grid[iy : iy + 2, ix : ix + 2].tolist()
+    s, t, twist = inner_u - ix, inner_v - iy, a - b - c + d
+    along_x, along_y = b - a + t * twist, c - a + s * twist
+    point = a + s * (b - a) + t * along_y
+    return point + (u - inner_u) * along_x + (v - inner_v) * along_y, along_x, along_y

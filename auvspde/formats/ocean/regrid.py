@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.ndimage import map_coordinates
 from scipy.spatial import cKDTree
 
-from auvspde.emulator.georeference import EARTH_RADIUS_METRES
+from auvspde.emulator.georeference import EARTH_RADIUS_METRES, invert_bilinear, unit_vectors
 from auvspde.formats.ocean.positions import Positions
 from auvspde.types import Bools, Floats
 
@@ -27,9 +27,7 @@ def common_points(source: Positions, target: Positions) -> tuple[Floats, Floats]
 
 
 def _on_sphere(lat: Floats, lon: Floats) -> Floats:
-    lat, lon = np.radians(lat), np.radians(lon)
-    unit = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
-    return EARTH_RADIUS_METRES * np.stack(unit, axis=-1)
+    return EARTH_RADIUS_METRES * unit_vectors(lat, lon)
 
 
 def _on_plane(x: Floats, y: Floats) -> Floats:
@@ -106,16 +104,18 @@ def _sample(grid: Floats, at: Floats) -> Floats:
 
 
 def _fractional_indices(source: Floats, target: Floats) -> Floats:
-    """`[2, ny, nx]`: row and column in `source`, by Newton's method from the nearest cell."""
-    at = np.array(_nearest(source, target), float)
-    slopes = [np.gradient(source, axis=axis) for axis in (0, 1)]
-    last = np.array(source.shape[:2])[:, None, None] - 1
-    for _ in range(4):
-        at = np.clip(at, 0, last)
-        jacobian = np.stack([_sample(slope, at) for slope in slopes], axis=-1)
-        miss = target - _sample(source, at)
-        at = at + np.einsum("yxij,yxj->iyx", np.linalg.pinv(jacobian), miss)
-    return at
+    """`[2, ny, nx]`: row and column in `source`, found in the plane that best fits `target`."""
+    middle = target.mean(axis=(0, 1))
+    axes = np.linalg.svd((target - middle).reshape(-1, 3), full_matrices=False)[2]
+    grid, points = ((at - middle) @ (axes[0] + 1j * axes[1]) for at in (source, target))
+    # Off the edge, since a grid's last row may be a pole, where it has no direction.
+    rows, columns = (
+        np.clip(at, 0.5, size - 1.5).ravel().tolist()
+        for at, size in zip(_nearest(source, target), grid.shape, strict=True)
+    )
+    starts = zip(points.ravel().tolist(), columns, rows, strict=True)
+    found = [invert_bilinear(grid, point, u, v)[::-1] for point, u, v in starts]
+    return np.transpose(found).reshape(2, *points.shape)
 
 
 def _bilinear(at: Floats, shape: tuple[int, ...]) -> sp.csr_matrix:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy.interpolate import RegularGridInterpolator
 
 from auvspde import Georeference, InputError
-from auvspde.emulator.georeference import EARTH_RADIUS_METRES
+from auvspde.emulator.georeference import EARTH_RADIUS_METRES, unit_vectors
 from auvspde.types import Floats
 
 Point = complex
@@ -43,9 +43,7 @@ class Chart:
         """At most this many of the site's metres make one metre at sea."""
         if site.get("lat") is not None:
             self._georeference = Georeference(site["lat"], site["lon"])
-            lat, lon = np.radians(site["lat"]), np.radians(site["lon"])
-            # Unit vectors, which have no seam at ±180° or the poles.
-            up = np.dstack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+            up = unit_vectors(site["lat"], site["lon"])
             self._up = RegularGridInterpolator(
                 (np.arange(len(self.y)), np.arange(len(self.x))), up, "linear", False, None
             )
