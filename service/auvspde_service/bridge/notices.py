@@ -1,10 +1,9 @@
 """Log lines for an unattended run: no trouble goes unsaid, and none floods the log."""
 
 import logging
-import time
-from collections import Counter
+from collections import Counter, defaultdict
 
-REPEAT_SECONDS = 60.0
+from auvspde_service.throttle import Throttle
 
 log = logging.getLogger("auvspde_service.bridge")
 
@@ -13,12 +12,13 @@ class Condition:
     """Something that is either well or not. A trouble is said again each minute that it lasts."""
 
     def __init__(self) -> None:
-        self._text, self._said_at = "", 0.0
+        self._text, self._throttle = "", Throttle()
 
     def trouble(self, text: str, detail: str = "") -> None:
-        if text != self._text or time.monotonic() - self._said_at > REPEAT_SECONDS:
+        if text != self._text:
+            self._text, self._throttle = text, Throttle()
+        if self._throttle.admits():
             log.warning("%s%s", text, detail)
-            self._text, self._said_at = text, time.monotonic()
 
     def well(self, text: str) -> None:
         if text != self._text:
@@ -31,10 +31,10 @@ class Losses:
 
     def __init__(self, what: str) -> None:
         self._what = what
-        self._conditions: dict[str, Condition] = {}
+        self._throttles: defaultdict[str, Throttle] = defaultdict(Throttle)
         self.counts: Counter[str] = Counter()
 
     def add(self, reason: str, why: str) -> None:
         self.counts[reason] += 1
-        condition = self._conditions.setdefault(reason, Condition())
-        condition.trouble(f"{self._what} as {reason}", f", {self.counts[reason]} so far: {why}")
+        if self._throttles[reason].admits():
+            log.warning("%s as %s, %d so far: %s", self._what, reason, self.counts[reason], why)

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -10,12 +10,11 @@ from typing import Any
 from auvspde import Refused
 from auvspde_service.mission.clock import Clock
 from auvspde_service.mission.mission import STUCK_SAMPLES, Mission, Outcome
+from auvspde_service.throttle import REPEAT_SECONDS, Throttle
 
 # More than the clock rejects while it confirms a leap.
 UNUSED_SAMPLES = 10
 QUIET_SECONDS = 120.0
-# One kind of event is logged this often at most, and a denial or fault stays a warning for as long.
-REPEAT_SECONDS = 60.0
 
 _ENDED = {
     "stuck": "the sensor's value changes again",
@@ -37,7 +36,7 @@ class Watch:
         self._why_unused = ""
         self._incidents: dict[str, tuple[float, str]] = {}
         self._conditions: dict[str, str] = {}
-        self._logged_at: dict[str, float] = {}
+        self._throttles: defaultdict[str, Throttle] = defaultdict(Throttle)
         self._unlogged: Counter[str] = Counter()
 
     def health(self) -> dict[str, Any]:
@@ -119,15 +118,15 @@ class Watch:
         for name in self._conditions.keys() - conditions.keys():
             log.info(_ENDED[name])
         self._conditions = conditions
+        # A denial or fault stays a warning until it could be logged again.
         recent = (text for at, text in self._incidents.values() if now - at < REPEAT_SECONDS)
         return [*conditions.values(), *recent]
 
     def _log(self, kind: str, text: str, fault: Exception | None = None) -> None:
-        now = time.monotonic()
-        if now - self._logged_at.get(kind, -float("inf")) < REPEAT_SECONDS:
+        if not self._throttles[kind].admits():
             self._unlogged[kind] += 1
             return
-        self._logged_at[kind], others = now, self._unlogged.pop(kind, 0)
+        others = self._unlogged.pop(kind, 0)
         text = f"{text} (and {others} more since the last such line)" if others else text
         log.warning(text, exc_info=fault)
 
