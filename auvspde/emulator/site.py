@@ -179,6 +179,26 @@ class Site:
         lon: float | None = None,
     ) -> tuple[int, int]:
         """The water cell `(ix, iy)` at `cell`, at `x` and `y`, or at `lat` and `lon`."""
+        u, v = self.fractional_cell(cell=cell, x=x, y=y, lat=lat, lon=lon)
+        if not (-0.5 <= u < len(self.x) - 0.5 and -0.5 <= v < len(self.y) - 0.5):
+            raise Refused(
+                "off_grid", f"the place is outside the {len(self.x)} × {len(self.y)} grid"
+            )
+        ix, iy = math.floor(u + 0.5), math.floor(v + 0.5)
+        if not self.water[iy, ix]:
+            raise Refused("on_land", f"cell [{ix}, {iy}] is on land")
+        return ix, iy
+
+    def fractional_cell(
+        self,
+        *,
+        cell: Sequence[int] | None = None,
+        x: float | None = None,
+        y: float | None = None,
+        lat: float | None = None,
+        lon: float | None = None,
+    ) -> tuple[float, float]:
+        """As `locate`, but not rounded, and also on land and outside the grid."""
         u: float
         v: float
         if cell is not None:
@@ -194,14 +214,7 @@ class Site:
             u, v = self.georeference.locate(lat, lon)
         else:
             raise Refused("off_grid", "lat and lon must be in degrees")
-        if not (-0.5 <= u < len(self.x) - 0.5 and -0.5 <= v < len(self.y) - 0.5):
-            raise Refused(
-                "off_grid", f"the place is outside the {len(self.x)} × {len(self.y)} grid"
-            )
-        ix, iy = math.floor(u + 0.5), math.floor(v + 0.5)
-        if not self.water[iy, ix]:
-            raise Refused("on_land", f"cell [{ix}, {iy}] is on land")
-        return ix, iy
+        return u, v
 
     def distance_metres(self, **position: Any) -> float:
         """From a position, given as to `locate`, to the nearest cell centre."""

@@ -74,14 +74,17 @@ class Chart:
         return self.x[0] + ix * self.spacing[0] + 1j * (self.y[0] + iy * self.spacing[1])
 
     def cell(self, point: Point) -> tuple[int, int]:
-        offset = point - self.point(0, 0)
-        return round(offset.real / self.spacing[0]), round(offset.imag / self.spacing[1])
+        ix, iy = self._fractional_cell(point)
+        return round(ix), round(iy)
 
     def locate(self, lat: float, lon: float) -> Point:
         return complex(self.point(*self.georeference.locate(lat, lon)))
 
     def degrees(self, point: Point) -> tuple[float, float]:
         """Latitude and longitude: the inverse of `locate`."""
-        offset = point - self.point(0, 0)
-        x, y, z = self._up((offset.imag / self.spacing[1], offset.real / self.spacing[0]))
+        x, y, z = self._up(self._fractional_cell(point)[::-1])
         return float(np.degrees(np.arctan2(z, np.hypot(x, y)))), float(np.degrees(np.arctan2(y, x)))
+
+    def _fractional_cell(self, point: Point) -> tuple[float, float]:
+        offset = point - self.point(0, 0)
+        return offset.real / self.spacing[0], offset.imag / self.spacing[1]

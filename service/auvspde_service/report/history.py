@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from auvspde import Emulator, Field, LearnedBias, Site
+from auvspde import Emulator, Field, LearnedBias, Refused, Site
 from auvspde.types import Floats, Progress, no_progress
 from auvspde_service.client import Client
 from auvspde_service.daemon.local import local_daemon
@@ -115,11 +115,9 @@ def _rerun(folder: Path, emulator: Emulator, source: Source, progress: Progress)
 
 
 def _whereabouts(site: Site, sent: Mapping[str, Any]) -> tuple[float, ...]:
-    u = v = math.nan
-    if "cell" in sent:
-        u, v = sent["cell"]
-    elif "x" in sent:
-        u, v = (sent["x"] - site.x[0]) / site.spacing[0], (sent["y"] - site.y[0]) / site.spacing[1]
-    elif site.georeference is not None and abs(sent["lat"]) <= 90 and abs(sent["lon"]) <= 720:
-        u, v = site.georeference.locate(sent["lat"], sent["lon"])
+    position = {name: sent[name] for name in ("cell", "x", "y", "lat", "lon") if name in sent}
+    try:
+        u, v = site.fractional_cell(**position)
+    except Refused:
+        u = v = math.nan
     return u, v, *(sent.get(name, math.nan) for name in ("depth", "lat", "lon"))
