@@ -8,12 +8,12 @@ from pathlib import Path
 from auvspde.errors import InputError
 from auvspde.formats.logs.columns import ROLES
 from auvspde.formats.logs.imc import SYNC, LsfLog
+from auvspde.formats.logs.merged import MergedLog, Part
 from auvspde.formats.logs.neptus import NeptusLog, find_file
 from auvspde.formats.logs.netcdf_sheet import NetcdfSheet
 from auvspde.formats.logs.reading import Log, LogOptions, NotALog, Reader
 from auvspde.formats.logs.rosbag_sheet import RosbagSheet, bag_suffix
 from auvspde.formats.logs.sensors import NoSensor
-from auvspde.formats.logs.series import Part, Series
 from auvspde.formats.logs.table import TableLog
 from auvspde.formats.logs.text_sheets import open_text_sheet
 from auvspde.formats.text import is_gzipped, open_bytes
@@ -49,7 +49,7 @@ def open_log(path: AnyPath | Iterable[AnyPath], options: LogOptions | None = Non
         raise left_out[0]
     if options.entity is not None and options.entity.strip().isdigit():
         _check_one_entity(parts.values(), options.entity)
-    return Series(list(parts.values()), [str(error) for error in left_out])
+    return MergedLog(list(parts.values()), [str(error) for error in left_out])
 
 
 def _parts(path: Path, options: LogOptions, left_out: list[InputError]) -> list[Part]:

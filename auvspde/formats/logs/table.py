@@ -9,12 +9,12 @@ from typing import Any
 from auvspde.errors import require_extra
 from auvspde.formats.logs.columns import Row, Sheet, likely_depths
 from auvspde.formats.logs.fields import Fields
+from auvspde.formats.logs.interpolation import Interpolator, Point, Reach
 from auvspde.formats.logs.join import displace
 from auvspde.formats.logs.numbers import is_blank
 from auvspde.formats.logs.reading import LogOptions, Reading, Skipped, stable_id
 from auvspde.formats.logs.survey import SAMPLE_ROWS
 from auvspde.formats.logs.times import is_date_the_time
-from auvspde.formats.logs.track import Point, Reach, Track
 from auvspde.units import METRES_PER_DECIBAR
 
 Roles = tuple[str, ...]
@@ -78,11 +78,11 @@ class TableLog:
 
     def __iter__(self) -> Iterator[Reading]:
         self.skipped = skipped = Skipped()
-        tracks = {
-            roles: Track(self._points(roles), reach, "lat" in roles)
+        interpolators = {
+            roles: Interpolator(self._points(roles), reach, "lat" in roles)
             for roles, reach in self._reaches.items()
         }
-        spare = {role for roles in tracks for role in roles}
+        spare = {role for roles in interpolators for role in roles}
         spare |= {"pressure"} if self._extra_pressure else set()
         lead = self._lead if self._is_interleaved else None
         derive = _salinity_function() if self._is_derived else None
@@ -100,7 +100,7 @@ class TableLog:
                     skipped.add("missing_value", row.where, "no position fix")
                     continue
                 record["lat"] = math.nan
-            if tracks and not self._complete(row, record, tracks):
+            if interpolators and not self._complete(row, record, interpolators):
                 continue
             if derive:
                 record["value"] = derive(record)
@@ -183,10 +183,12 @@ class TableLog:
             if roles != ("lat", "lon") or any(numbers):
                 yield Point(time, row.number, numbers)
 
-    def _complete(self, row: Row, record: dict[str, float], tracks: dict[Roles, Track]) -> bool:
-        for roles, track in tracks.items():
+    def _complete(
+        self, row: Row, record: dict[str, float], interpolators: dict[Roles, Interpolator]
+    ) -> bool:
+        for roles, interpolator in interpolators.items():
             if any(math.isnan(record[role]) for role in roles):
-                if (numbers := track.at(record["time"], row.number)) is None:
+                if (numbers := interpolator.at(record["time"], row.number)) is None:
                     what = "position" if len(roles) == 2 else roles[0]
                     reason = "missing_value" if what == "temperature" else "stale_position"
                     self.skipped.add(reason, row.where, f"no {what} is near it (see --max-gap)")

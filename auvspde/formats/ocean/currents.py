@@ -26,7 +26,7 @@ _MOST_WITHOUT_VALUES = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class Target:
+class DataGrid:
     """The data that the current is for, with its mended positions and `[depths, ny, nx]` water."""
 
     series: Series
@@ -34,7 +34,7 @@ class Target:
     wet: Bools
 
 
-def read_currents(paths: Paths, target: Target) -> Floats:
+def read_currents(paths: Paths, target: DataGrid) -> Floats:
     """`[2, ny, nx]` in m/s: the mean over the data's times and depths, or 0 where there is none."""
     selection, account = target.series.first.selection, target.series.account
     with ExitStack() as stack:
@@ -62,7 +62,7 @@ def read_currents(paths: Paths, target: Target) -> Floats:
     return np.array(parts) / (along_x.conj() * along_y).imag
 
 
-def _component(parts: list[Variable], target: Target) -> tuple[Floats, np.ndarray]:
+def _component(parts: list[Variable], target: DataGrid) -> tuple[Floats, np.ndarray]:
     """On the target's cells: one velocity, and the direction of its own grid's axis."""
     source, axis = parts[0], "uv".index(parts[0].point)
     positions = find_positions(source)
@@ -111,7 +111,7 @@ class _Cut:
     inner: tuple[slice, ...]
 
     @classmethod
-    def between(cls, shape: tuple[int, int], target: Target) -> "_Cut | None":
+    def between(cls, shape: tuple[int, int], target: DataGrid) -> "_Cut | None":
         extra = tuple(own - size for own, size in zip(shape, target.series.whole, strict=True))
         if sum(map(abs, extra)) > 1:
             return None
@@ -142,7 +142,7 @@ class _Cut:
         return bool(np.mean((misses / sizes[self.extra[0] == 0] < 0.6)[water]) > 0.8)
 
 
-def _time_mean(parts: list[Variable], window: tuple[slice, slice], target: Target) -> Floats:
+def _time_mean(parts: list[Variable], window: tuple[slice, slice], target: DataGrid) -> Floats:
     """`[depths, ny, nx]` in m/s."""
     total, count = np.zeros((2, 1, 1, 1))
     for part, indices in _frames(parts, target).items():
@@ -157,7 +157,7 @@ def _time_mean(parts: list[Variable], window: tuple[slice, slice], target: Targe
     return total / np.where(count > 0, count, np.nan)
 
 
-def _layers(part: Variable, target: Target) -> Layers:
+def _layers(part: Variable, target: DataGrid) -> Layers:
     """At the data's depths, as far as the velocity has levels."""
     asked = part.selection.depths
     if part.level_count > 1:
@@ -175,7 +175,7 @@ def _layers(part: Variable, target: Target) -> Layers:
     return layers
 
 
-def _frames(parts: list[Variable], target: Target) -> dict[Variable, list[int]]:
+def _frames(parts: list[Variable], target: DataGrid) -> dict[Variable, list[int]]:
     """The times that fall among the data's; failing those, all. Every part is a key."""
     if any(part.clock is None for part in parts):
         return {parts[0]: list(range(parts[0].time_count))}

@@ -10,7 +10,7 @@ import numpy as np
 
 from auvspde.emulator.georeference import Georeference
 from auvspde.errors import InputError
-from auvspde.formats.ocean.currents import Target, read_currents
+from auvspde.formats.ocean.currents import DataGrid, read_currents
 from auvspde.formats.ocean.files import attribute
 from auvspde.formats.ocean.mending import mended
 from auvspde.formats.ocean.plane import region_slices, uniform_plane
@@ -106,7 +106,7 @@ def read_field(series: Series, times: list[Any], currents: Paths) -> OceanField:
     positions = mended(first, series.positions, wet[0])
     plane, velocity = uniform_plane(first, positions), None
     if currents:
-        velocity = read_currents(currents, Target(series, positions, wet))
+        velocity = read_currents(currents, DataGrid(series, positions, wet))
     gaps = _gaps(series.times)
     step_seconds = round(float(gaps.mean()), 3) if len(gaps) else 0.0
     begin, end = series.times[0].isoformat(), series.times[-1].isoformat()

@@ -96,7 +96,7 @@ def replay(
     for line in source.remarks:
         remark(line)
     print_result(result, as_json)
-    if failure := player.tally.why_nothing():
+    if failure := player.outcomes.why_nothing():
         raise InputError(failure)
     if not result["accepted"]:
         remark("nothing was accepted: the daemon has these measurements already")

@@ -11,10 +11,10 @@ import numpy as np
 from auvspde import Emulator, Refused
 from auvspde.types import Floats
 from auvspde_service.client import Client
+from auvspde_service.replay.outcomes import OutcomeCounts
 from auvspde_service.replay.samples import Samples
 from auvspde_service.replay.scores import Scorecard, TruthScore
 from auvspde_service.replay.source import Source
-from auvspde_service.replay.tally import Tally
 
 BATCH = 100
 
@@ -38,7 +38,7 @@ class Player:
         self._truth = None if truth is None else TruthScore(truth, emulator, client, self.scorecard)
         self._status = client.status()
         self._batch: list[dict[str, Any]] = []
-        self.tally = Tally(emulator.site)
+        self.outcomes = OutcomeCounts(emulator.site)
         self._latencies = array("d")
         self._paced: tuple[float, float] | None = None
 
@@ -57,16 +57,16 @@ class Player:
                 if self._speed or len(self._batch) == BATCH:
                     self._flush()
         self._flush()
-        self.tally.rejected += source.skipped
+        self.outcomes.rejected += source.skipped
         latency = None
         if self._latencies:
             quantiles = (1000 * np.quantile(self._latencies, [0.5, 0.95, 1])).tolist()
             latency = dict(zip(("median", "p95", "max"), quantiles, strict=True))
         result = {
-            "read": self.tally.read,
-            "accepted": self.tally.accepted,
-            "duplicates": self.tally.duplicates,
-            "rejected": dict(self.tally.rejected.most_common()),
+            "read": self.outcomes.read,
+            "accepted": self.outcomes.accepted,
+            "duplicates": self.outcomes.duplicates,
+            "rejected": dict(self.outcomes.rejected.most_common()),
             "cell_steps": len(self.scorecard.cell_steps),
             "scores": self.scorecard.scores(),
             "variance_scale": self._client.status()["variance_scale"],
@@ -83,7 +83,7 @@ class Player:
         reply = self._client.observe(self._batch, details=True)
         self._latencies.append(time.perf_counter() - began)
         for sent, result in zip(self._batch, reply["results"], strict=True):
-            self.tally.add(sent, result)
+            self.outcomes.add(sent, result)
             if result["status"] == "accepted":
                 self.scorecard.add(sent["value"], result)
                 if self._samples is not None:

@@ -17,11 +17,11 @@ from auvspde_service.daemon.local import local_daemon
 from auvspde_service.mission.clock import Clock
 from auvspde_service.mission.mission import Mission
 from auvspde_service.mission.records import StoredMission
+from auvspde_service.replay.outcomes import OutcomeCounts
 from auvspde_service.replay.player import Player
 from auvspde_service.replay.samples import Samples
 from auvspde_service.replay.scores import Scorecard
 from auvspde_service.replay.source import Source, StateSource
-from auvspde_service.replay.tally import Tally
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,8 +69,8 @@ def read_history(
 def _rerun(folder: Path, emulator: Emulator, source: Source, progress: Progress) -> History:
     stored = StoredMission(folder, emulator)
     mission, scorecard = Mission(emulator, stored.settings), Scorecard()
-    tally = Tally(emulator.site)
-    tally.rejected += source.skipped
+    outcomes = OutcomeCounts(emulator.site)
+    outcomes.rejected += source.skipped
     posterior = mission.posterior
     fields: dict[int, Field] = {}
     latencies, samples, track = [], Samples(), array("d")
@@ -82,7 +82,7 @@ def _rerun(folder: Path, emulator: Emulator, source: Source, progress: Progress)
             outcome = mission.apply(entry)
             if (refusal := outcome.refusal) is not None and "tick" not in entry:
                 result = {"status": "rejected", "reason": refusal.reason, "message": str(refusal)}
-                tally.add(entry.get("measurement", {}), result)
+                outcomes.add(entry.get("measurement", {}), result)
             if outcome.cell_step is not None:
                 details = mission.details(entry, outcome.cell_step)
                 scorecard.add(entry["measurement"]["value"], details)
@@ -95,8 +95,8 @@ def _rerun(folder: Path, emulator: Emulator, source: Source, progress: Progress)
             progress("Rerunning the mission", done + 1, stored.records)
     progress("Rerunning the mission", 1, 1)
     fields |= {step: posterior.field(step) for step in posterior.steps}
-    tally.accepted = mission.accepted
-    is_unused = isinstance(source, StateSource) and not tally.read
+    outcomes.accepted = mission.accepted
+    is_unused = isinstance(source, StateSource) and not outcomes.read
     return History(
         emulator=emulator,
         fields=list(fields.values()),
@@ -110,7 +110,7 @@ def _rerun(folder: Path, emulator: Emulator, source: Source, progress: Progress)
         track=np.reshape(track, (-1, 5)),
         latencies=np.reshape(latencies, (-1, 2)),
         remarks=source.remarks,
-        failure=None if is_unused else tally.why_nothing(),
+        failure=None if is_unused else outcomes.why_nothing(),
     )
 
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from auvspde import InputError
 from auvspde.formats.logs import LogOptions, open_log
 from auvspde.formats.logs.angles import parse_parted
-from auvspde.formats.logs.track import Point, Reach, Track
+from auvspde.formats.logs.interpolation import Interpolator, Point, Reach
 from tests import log_files as files
 
 PLAIN = {"time": files.TIME, "lat": files.LAT, "lon": files.LON, "salinity": files.SALINITY}
@@ -235,14 +235,20 @@ def test_a_track_agrees_with_interpolation_over_the_whole_log(seed, share, laten
     times, depths = np.cumsum(random.uniform(0.1, 2, 6000)), random.uniform(0, 50, 6000)
     (rows,) = np.nonzero(random.random(6000) < share)
     points = (Point(times[row], row, [depths[row]]) for row in rows)
-    track = Track(points, Reach(1e9, 0), in_degrees=False)
+    interpolator = Interpolator(points, Reach(1e9, 0), in_degrees=False)
     asked = [
         row for row in range(0, 6000, 7) if times[rows[0]] < times[row] + latency < times[rows[-1]]
     ]
-    found = [track.at(times[row] + latency, row)[0] for row in asked]
+    found = [interpolator.at(times[row] + latency, row)[0] for row in asked]
     np.testing.assert_allclose(found, np.interp(times[asked] + latency, times[rows], depths[rows]))
 
 
 def test_a_wild_stamp_costs_only_its_own_sample():
-    track = Track((Point(t, t, [t]) for t in range(0, 20_000, 2)), Reach(60, 5), in_degrees=False)
-    assert [track.at(1, 1), track.at(1e9, 3), track.at(5, 5)] == [[1], None, [5]]
+    interpolator = Interpolator(
+        (Point(t, t, [t]) for t in range(0, 20_000, 2)), Reach(60, 5), in_degrees=False
+    )
+    assert [interpolator.at(1, 1), interpolator.at(1e9, 3), interpolator.at(5, 5)] == [
+        [1],
+        None,
+        [5],
+    ]

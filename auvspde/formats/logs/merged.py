@@ -20,7 +20,7 @@ class Part(NamedTuple):
     likely_depths: list[str]
 
 
-class Series:
+class MergedLog:
     """`left_out` says which files beside the parts gave nothing, and why."""
 
     def __init__(self, parts: list[Part], left_out: list[str]) -> None:

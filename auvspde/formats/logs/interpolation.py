@@ -25,7 +25,7 @@ class Reach(NamedTuple):
     age: float
 
 
-class Track:
+class Interpolator:
     """Ask in the order of the rows. With `in_degrees`, points are latitude and longitude."""
 
     def __init__(self, points: Iterator[Point], reach: Reach, in_degrees: bool) -> None:

@@ -10,7 +10,7 @@ from auvspde import Refused, Site
 _MAX_STRAYS = 200
 
 
-class Tally:
+class OutcomeCounts:
     def __init__(self, site: Site) -> None:
         self._site = site
         self.accepted = self.duplicates = 0
