@@ -19,8 +19,7 @@ from auvspde.errors import InputError, require_extra
 from auvspde.formats.logs.columns import Column, Row, candidates, named
 from auvspde.formats.logs.quality import bad_codes
 from auvspde.formats.logs.reading import LogOptions, NotALog
-from auvspde.formats.ocean.classic import promised_bytes
-from auvspde.formats.ocean.trial import opens_safely
+from auvspde.formats.netcdf_damage import refuse_damaged
 from auvspde.units import key_of
 
 Axes = tuple[str, ...]
@@ -38,7 +37,7 @@ class NetcdfSheet:
     def __init__(self, path: Path, options: LogOptions) -> None:
         require_extra("netcdf", "reading NetCDF")
         self._path, self.name, self._options = path, str(path), options
-        _check_is_sound(path)
+        refuse_damaged(path)
         with self._open() as dataset:
             variables = {name: at for name, at in dataset.variables.items() if _is_usable(at)}
             self._along = {name: _long_axes(at) for name, at in variables.items()}
@@ -154,18 +153,6 @@ class NetcdfSheet:
         except (OSError, RuntimeError, ValueError, TypeError, LookupError, AttributeError) as error:
             cause = getattr(error, "strerror", None) or error
             raise InputError(f"{self._path} is a damaged NetCDF file: {cause}") from None
-
-
-def _check_is_sound(path: Path) -> None:
-    """The library reads a missing end as zeros, and can crash or hang on a broken header."""
-    try:
-        size, promised = path.stat().st_size, promised_bytes(path)
-    except ValueError as error:
-        raise InputError(f"{path} is a damaged NetCDF file: {error}") from None
-    if size < promised:
-        raise InputError(f"{path} is cut short: it has {size:,} of its {promised:,} bytes")
-    if not promised and not opens_safely(path):
-        raise InputError(f"{path} is a damaged NetCDF file: the library hangs or crashes on it")
 
 
 def _text(owner: Any, attribute: str) -> str:

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from auvspde.errors import InputError, require_extra
-from auvspde.formats.ocean.classic import promised_bytes
-from auvspde.formats.ocean.trial import opens_safely
+from auvspde.formats.netcdf_damage import refuse_damaged
 from auvspde.types import Floats
 from auvspde.units import METRES, size_of
 
@@ -22,16 +21,7 @@ def open_dataset(path: Path, *, whole: bool = True) -> Any:
     require_extra("netcdf", "reading NetCDF")
     import xarray
 
-    try:
-        size, promised = path.stat().st_size, promised_bytes(path)
-    except ValueError as error:
-        raise InputError(f"{path} is damaged or cut short: {error}") from None
-    if whole and size < promised:
-        raise InputError(
-            f"{path} is cut short: it has {size:,} of its {promised:,} bytes; copy it again"
-        )
-    if not promised and not opens_safely(path):
-        raise InputError(f"{path} is damaged: the NetCDF library hangs or crashes on it")
+    refuse_damaged(path, whole=whole)
     try:
         with warnings.catch_warnings(action="ignore"):
             return xarray.open_dataset(

@@ -4,7 +4,7 @@ import pytest
 
 from auvspde import InputError
 from auvspde.fitting import read_ocean
-from auvspde.formats.ocean.classic import promised_bytes
+from auvspde.formats.netcdf_damage import promised_bytes
 from tests.oceans import HOURS, VALUES, plain
 
 DATES = [f"2024-01-01T0{hour}:00:00" for hour in range(4)]
@@ -120,7 +120,7 @@ def test_a_mesh_with_levels_is_called_unstructured(salinity):
 
 
 def test_a_file_that_hangs_the_library_is_refused(save, monkeypatch):
-    monkeypatch.setattr("auvspde.formats.ocean.trial.CPU_SECONDS", 0.3)
+    monkeypatch.setattr("auvspde.formats.netcdf_damage.CPU_SECONDS", 0.3)
     path = save(plain(), "NETCDF4")
     content = bytearray(path.read_bytes())
     # HDF5 steps through its global heap by each object's size, here made 0.

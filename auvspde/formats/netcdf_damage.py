@@ -1,11 +1,55 @@
-"""How long a classic NetCDF file should be. The library reads a missing end as zeros."""
+"""Damage to a NetCDF file that must be found before the library opens it.
+
+The library reads the missing end of a classic file as zeros. On some damaged NetCDF-4 files HDF5
+loops for ever, or crashes, in C code that Ctrl-C cannot stop.
+"""
 
 import math
 import os
+import signal
+import warnings
 from pathlib import Path
 from typing import BinaryIO
 
+from auvspde.errors import InputError
+
+CPU_SECONDS = 5
 _ITEM_BYTES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), start=1))
+
+
+def refuse_damaged(path: Path, *, whole: bool = True) -> None:
+    """Unless `whole`, the file may be cut short."""
+    try:
+        size, promised = path.stat().st_size, promised_bytes(path)
+    except ValueError as error:
+        raise InputError(f"{path} is damaged or cut short: {error}") from None
+    if whole and size < promised:
+        raise InputError(
+            f"{path} is cut short: it has {size:,} of its {promised:,} bytes; copy it again"
+        )
+    if not promised and not _opens_safely(path):
+        raise InputError(f"{path} is damaged: the NetCDF library hangs or crashes on it")
+
+
+def _opens_safely(path: Path) -> bool:
+    """Whether a child process survives opening it. An ordinary error is left for the caller."""
+    import netCDF4
+
+    if not hasattr(os, "fork"):
+        return True
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        child = os.fork()
+    if not child:
+        try:
+            signal.signal(signal.SIGPROF, signal.SIG_DFL)
+            signal.setitimer(signal.ITIMER_PROF, CPU_SECONDS)
+            dataset = netCDF4.Dataset(path.absolute())
+            dataset.ncattrs()
+            for variable in dataset.variables.values():
+                variable.ncattrs()
+        finally:
+            os._exit(0)
+    return os.waitpid(child, 0)[1] == 0
 
 
 def promised_bytes(path: Path) -> int:
