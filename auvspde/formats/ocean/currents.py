@@ -1,5 +1,7 @@
-"""The mean current, along the axes of the grid that is fitted."""
+"""The mean current: which two variables hold it, and its parts along the grid that is fitted."""
 
+import re
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,20 +11,28 @@ import numpy as np
 
 from auvspde.errors import InputError
 from auvspde.formats.ocean import producers
+from auvspde.formats.ocean.files import attribute, maps_in
 from auvspde.formats.ocean.formulas import NEAR_METRES
 from auvspde.formats.ocean.layers import Layers
 from auvspde.formats.ocean.mending import mended
 from auvspde.formats.ocean.plane import cell_axes
 from auvspde.formats.ocean.positions import Positions, find_positions
 from auvspde.formats.ocean.regrid import Regridder, common_points, window_around
+from auvspde.formats.ocean.selection import Account, Axes, Selection
 from auvspde.formats.ocean.series import Paths, Series, open_with_grid
-from auvspde.formats.ocean.variable import Variable
-from auvspde.formats.ocean.velocities import find_velocities, speed_scale, stated_axes
+from auvspde.formats.ocean.variable import Variable, is_vertical
 from auvspde.types import Bools, Floats
+from auvspde.units import metres_per_second
 
 _FASTEST = 20.0
 _SLIGHT_TURN = np.radians(5)
 _MOST_WITHOUT_VALUES = 0.1
+_COMPASS = r"(surface_)?{}ward_sea_water_velocity(_at_\w+)?"
+_GRID = r"(surface_)?(sea_water_{0}|{0}_sea_water|sea_water_{0}_?ward)_velocity(_at_\w+)?"
+_STANDARD: dict[Axes, list[str]] = {
+    "compass": [_COMPASS.format(way) for way in ("east", "north")],
+    "grid": [_GRID.format(axis) for axis in "xy"],
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +49,9 @@ def read_currents(paths: Paths, target: DataGrid) -> Floats:
     selection, account = target.series.first.selection, target.series.account
     with ExitStack() as stack:
         datasets = {Path(path): open_with_grid(Path(path), selection, stack) for path in paths}
-        one, other = find_velocities(datasets, selection, account)
+        one, other = _find_velocities(datasets, selection, account)
         (u, along_u), (v, along_v) = (_component(parts, target) for parts in (one, other))
-    axes = stated_axes(one[0], other[0])
+    axes = _stated_axes(one[0], other[0])
     turn = abs(np.angle([along_u, along_v / 1j]))[:, target.wet[0]].max()
     if axes is None and turn > _SLIGHT_TURN:
         raise InputError(
@@ -147,7 +157,7 @@ def _time_mean(parts: list[Variable], window: tuple[slice, slice], target: DataG
     total, count = np.zeros((2, 1, 1, 1))
     for part, indices in _frames(parts, target).items():
         part.crop(*window)
-        layers, scale = _layers(part, target), speed_scale(part)
+        layers, scale = _layers(part, target), _speed_scale(part)
         for index in indices:
             layer = scale * layers.read(index)
             is_known = abs(layer) < _FASTEST
@@ -204,3 +214,79 @@ def _frames(parts: list[Variable], target: DataGrid) -> dict[Variable, list[int]
 def _mean(layers: Floats) -> Floats:
     count = np.isfinite(layers).sum(axis=0)
     return np.nansum(layers, axis=0) / np.where(count > 0, count, np.nan)
+
+
+def _find_velocities(
+    datasets: Mapping[Path, Any], selection: Selection, account: Account
+) -> tuple[list[Variable], list[Variable]]:
+    """Each component, in every file that has it."""
+    maps = {name: at for dataset in datasets.values() for name, at in maps_in(dataset).items()}
+    named = selection.current_names
+    pairs = [at for at in ([tuple(named)] if named else _pairs(maps)) if set(at) <= set(maps)]
+    if not pairs:
+        wanted = " and ".join(named) if named else "pair of eastward and northward, or u and v,"
+        raise InputError(
+            f"{', '.join(map(str, datasets))}: no {wanted} velocities; name two of "
+            f"{', '.join(list(maps)[:30])} with --current-names"
+        )
+    layered = {dim for at in datasets.values() for dim in at.dims if is_vertical(at, dim)}
+    pairs.sort(key=lambda pair: not layered & set(maps[pair[0]].dims))
+    pairs.sort(key=lambda pair: producers.is_no_layer(pair[0], maps[pair[0]]))
+    one, other = (
+        [
+            Variable(dataset, name, path, selection, account, point)
+            for path, dataset in datasets.items()
+            if name in dataset.variables
+        ]
+        for name, point in zip(pairs[0], "uv", strict=True)
+    )
+    return one, other
+
+
+def _pairs(maps: Mapping[str, Any]) -> Iterator[tuple[str, ...]]:
+    """The likeliest first."""
+    lower = {name.lower(): name for name in maps}
+    customary = producers.COMPASS_CURRENTS, producers.PLAIN_CURRENTS + producers.GRID_CURRENTS
+    for patterns, names in zip(_STANDARD.values(), customary, strict=True):
+        found = [
+            [
+                name
+                for name, at in maps.items()
+                if re.fullmatch(pattern, attribute(at, "standard_name"))
+            ]
+            for pattern in patterns
+        ]
+        yield from zip(
+            *(sorted(at, key=lambda name: -maps[name].ndim) for at in found), strict=False
+        )
+        for pair in names:
+            yield tuple(name if name in maps else lower.get(name.lower(), name) for name in pair)
+
+
+def _stated_axes(one: Variable, other: Variable) -> Axes | None:
+    """None if the user does not say, and the file does not either, or contradicts itself."""
+    if one.selection.current_axes:
+        return one.selection.current_axes
+    # Components on different faces of a cell lie along the grid, whatever they are called.
+    if (one.y, one.x) != (other.y, other.x):
+        return None if _labelled_axes(one, other) == "compass" else "grid"
+    return _labelled_axes(one, other)
+
+
+def _labelled_axes(one: Variable, other: Variable) -> Axes | None:
+    for axes, (pattern, _) in _STANDARD.items():
+        if re.fullmatch(pattern, attribute(one.array, "standard_name")):
+            return axes
+    pair, words = (one.name, other.name), attribute(one.array, "long_name").lower()
+    if pair in producers.COMPASS_CURRENTS or "eastward" in words:
+        return "compass"
+    is_along = pair in producers.GRID_CURRENTS or re.search(r"momentum|\b(i|xi).(axis|dir)", words)
+    return "grid" if is_along else None
+
+
+def _speed_scale(variable: Variable) -> float:
+    """What brings its values to m/s, which they are taken to be in if it has no units."""
+    units = attribute(variable.array, "units").lower()
+    if scale := metres_per_second(units or "m/s"):
+        return scale
+    raise InputError(f"{variable.label} has units of {units!r}, which are no speed such as m/s")

@@ -1,10 +1,14 @@
 """Flags that several commands share, so that they read the same everywhere."""
 
-from collections.abc import Container
+from collections.abc import Callable, Container
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Generic, Literal, TypeVar
 
-from typer import Argument, Context, Option
+from typer import Argument, Context, Option, Typer
+from typer.core import TyperCommand
+from typer.main import get_command
+
+Result = TypeVar("Result")
 
 Output = Annotated[Path, Option("-o", "--output", help="The file to write.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
@@ -40,3 +44,33 @@ def given(context: Context, names: Container[str]) -> dict[str, Any]:
     return {
         name: at for name, at in context.params.items() if name in names and at not in (None, ())
     }
+
+
+class FlagGroup(Generic[Result]):
+    """Flags that are declared once, as a function's parameters, and added to several commands.
+
+    A command that is registered with `cls=group.command` gets the result as `group(context)`.
+    """
+
+    def __init__(self, declaration: Callable[..., Result]) -> None:
+        self._key = key = f"{declaration.__module__}.{declaration.__name__}"
+        names: list[str] = []
+
+        class Command(TyperCommand):
+            def __init__(self, *arguments: Any, **settings: Any) -> None:
+                super().__init__(*arguments, **settings)
+                declared = Typer(add_completion=False)
+                declared.command()(declaration)
+                flags = get_command(declared).params
+                names[:] = [flag.name for flag in flags if flag.name]
+                self.params += flags
+
+            def invoke(self, context: Any) -> Any:
+                given = {name: context.params.pop(name) for name in names}
+                context.meta[key] = declaration(**given)
+                return super().invoke(context)
+
+        self.command: Any = Command
+
+    def __call__(self, context: Context) -> Result:
+        return context.meta[self._key]

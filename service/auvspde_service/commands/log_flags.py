@@ -6,7 +6,7 @@ from typer import Option
 
 from auvspde.errors import InputError
 from auvspde.formats.logs import LogOptions
-from auvspde_service.commands.flag_groups import FlagGroup
+from auvspde_service.commands.flags import FlagGroup
 
 Variable = Annotated[str | None, Option(help="What to read. Default: the emulator's, or salinity.")]
 System = Annotated[str | None, Option(help="The vehicle in a DUNE log, by name or number.")]

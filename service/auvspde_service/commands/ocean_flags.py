@@ -9,7 +9,7 @@ from typer import Context, Option
 
 from auvspde.errors import InputError
 from auvspde.formats.ocean.selection import Axes, Selection, Vertical
-from auvspde_service.commands.flag_groups import FlagGroup
+from auvspde_service.commands.flags import FlagGroup
 from auvspde_service.commands.terminal import remark
 
 LayerDepth = Annotated[float | None, Option(help="Metres. Default: the top level.")]
