@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -9,21 +10,24 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
+from auvspde.emulator.site import Site
 from auvspde.errors import InputError, describe_invalid
-from auvspde.fitting.settings import FitSettings
+from auvspde.fitting.settings import FitSettings, where_unset
 from auvspde.formats.container import Container
 from auvspde.model.dynamics import Dynamics
 from auvspde.model.grid import Grid
 from auvspde.types import Floats
 
 _FILE = Container("fit checkpoint", b"AUVSPFIT", 2)
+# Version 1 kept no loss, so its stage counts as far from finished, and is taken up again.
+_MISSING_IN_VERSION_1 = {"loss": 0.0, "remaining": sys.float_info.max, "from_version_1": True}
 
 
 class Checkpoint(BaseModel):
     """`vector` belongs to `stage`, which has had `iteration` of the `evaluations` so far.
 
     `loss` and `remaining` are the optimizer's at `vector`, so that a finished stage is not run
-    again. Version 1 lacks them, and `from_version_1` marks a fit that began in such a file.
+    again. `from_version_1` marks a fit that began in such a file, for `settings_as_begun`.
     `later` holds the results of the stages after the likelihood, until the optimizer moves again.
     """
 
@@ -34,10 +38,15 @@ class Checkpoint(BaseModel):
     iteration: int = Field(ge=0)
     evaluations: int = Field(ge=0)
     vector: list[float]
-    loss: float | None = None
-    remaining: float = Field(0.0, ge=0)
-    from_version_1: bool = True
+    loss: float
+    remaining: float = Field(ge=0)
+    from_version_1: bool = False
     later: dict[str, dict[str, Any]] = {}
+
+    @classmethod
+    def after(cls, resumed: "Checkpoint | None", **state: Any) -> "Checkpoint":
+        """A later `state` of the fit that went on from `resumed`, or began afresh."""
+        return cls(**state, from_version_1=resumed is not None and resumed.from_version_1)
 
     def save(self, path: Path) -> None:
         _FILE.write(path, self.model_dump())
@@ -45,7 +54,7 @@ class Checkpoint(BaseModel):
     @classmethod
     def load(cls, path: Path) -> "Checkpoint":
         try:
-            return cls.model_validate(_FILE.read(path)[0])
+            return cls.model_validate(_MISSING_IN_VERSION_1 | _FILE.read(path)[0])
         except ValidationError as error:
             raise InputError(f"{path} is damaged: {describe_invalid(error)}") from None
 
@@ -84,3 +93,30 @@ def fingerprint(
         values = np.zeros(0) if array is None else np.nan_to_num(array, nan=np.inf)
         digest.update(str(values.shape).encode() + values.astype("<f4").tobytes())
     return digest.hexdigest()
+
+
+def settings_as_begun(
+    path: Path | None,
+    given: FitSettings,
+    site: Site,
+    grid: Grid,
+    anomalies: Floats,
+    current: Floats | None,
+) -> FitSettings | None:
+    """The settings of a fit that the first release began, with other defaults than today's.
+
+    The file has only their fingerprint, so each choice that the release could make is tried.
+    """
+    saved = Checkpoint.load(path) if path and path.exists() else None
+    if saved is None or not saved.from_version_1 or site.depths is not None or given.scale:
+        return None
+    unscaled = given.model_copy(update={"scale": False})
+    coarsest = max(2, round(math.sqrt((grid.nodes >= 0).sum() / 90)))
+    for stride in range(1, coarsest + 1):
+        settings = where_unset(unscaled, stride=stride)
+        if settings.stride > 1:
+            settings = where_unset(settings, penalty=0.01)
+        problem = fingerprint(settings, grid, anomalies[:, :, 0], site.covariates, current)
+        if problem == saved.fingerprint:
+            return settings
+    return None

@@ -12,7 +12,7 @@ from auvspde.emulator.prepare import renew, with_prior
 from auvspde.emulator.tail import Tail, find_tail
 from auvspde.errors import InputError
 from auvspde.fitting import defaults
-from auvspde.fitting.checkpoint import Checkpoint, fingerprint, once
+from auvspde.fitting.checkpoint import once, settings_as_begun
 from auvspde.fitting.fit import fit_segments
 from auvspde.fitting.scaling import Spread, known_mean, scaled, split_nugget
 from auvspde.fitting.segments import cut_pieces, cut_segments, levels_as_replicates
@@ -48,7 +48,7 @@ def fit_emulator(
     site, anomalies = _site_and_anomalies(field, given, depth_band)
     grid = Grid(len(site.x), len(site.y), *site.spacing, given.buffer, water=site.water)
     current = None if field.velocity is None else field.velocity * field.step_seconds
-    settings = _as_begun(checkpoint, given, site, grid, anomalies, current)
+    settings = settings_as_begun(checkpoint, given, site, grid, anomalies, current)
     settings = settings or defaults.choose_model(given, current is not None)
     _check_size(grid, settings)
 
@@ -143,24 +143,6 @@ def _site_and_anomalies(
         mean if settings.mean == "overall" else known_mean(segments, 1)[:, None]
     )
     return site, anomalies.reshape(*segments.shape[:2], site.levels, *site.shape)
-
-
-def _as_begun(
-    checkpoint: Path | None,
-    given: FitSettings,
-    site: Site,
-    grid: Grid,
-    anomalies: Floats,
-    current: Floats | None,
-) -> FitSettings | None:
-    """The settings of a fit that the first release began, with other defaults than today's."""
-    saved = Checkpoint.load(checkpoint) if checkpoint and checkpoint.exists() else None
-    if saved is not None and saved.from_version_1 and site.depths is None:
-        for settings in defaults.first_release_choices(given, grid):
-            problem = fingerprint(settings, grid, anomalies[:, :, 0], site.covariates, current)
-            if problem == saved.fingerprint:
-                return settings
-    return None
 
 
 def _find_tail_once(

@@ -99,7 +99,7 @@ def fit_segments(
         done = 0
         if saved and index == first:
             done = saved.iteration
-            if saved.loss is not None and saved.remaining <= tolerance:
+            if saved.remaining <= tolerance:
                 iterate = Iterate(vector, saved.loss, saved.remaining)
                 continue
         likelihood = Likelihood(previous, lattice, design)
@@ -110,7 +110,8 @@ def fit_segments(
         for count, iterate in enumerate(iterates, 1):
             vector, evaluations = iterate.vector, evaluations + 1
             if checkpoint is not None:
-                Checkpoint(
+                Checkpoint.after(
+                    saved,
                     fingerprint=problem,
                     stage=index,
                     iteration=done + count - 1,
@@ -118,7 +119,6 @@ def fit_segments(
                     vector=vector.tolist(),
                     loss=float(iterate.loss),
                     remaining=min(float(iterate.remaining), sys.float_info.max),
-                    from_version_1=saved is not None and saved.from_version_1,
                 ).save(checkpoint)
             if iterate.remaining <= tolerance or count > limit:
                 break

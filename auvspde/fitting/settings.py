@@ -42,3 +42,8 @@ class FitSettings(BaseModel):
             super().__init__(**values)
         except ValidationError as error:
             raise InputError(describe_invalid(error)) from None
+
+
+def where_unset(settings: FitSettings, **values: Any) -> FitSettings:
+    unset = {name: at for name, at in values.items() if name not in settings.model_fields_set}
+    return settings.model_copy(update=unset)
