@@ -7,9 +7,9 @@ import numpy as np
 from scipy.special import ndtr, owens_t
 
 from auvspde.errors import Refused
+from auvspde.posterior.observations import Row, Rows
 from auvspde.posterior.places import PlaceLike
 from auvspde.posterior.posterior import Posterior
-from auvspde.posterior.probes import Probe, Probes
 from auvspde.types import Floats
 
 Criterion = Literal["variance_reduction", "eibv"]
@@ -18,7 +18,7 @@ Criterion = Literal["variance_reduction", "eibv"]
 _GROUP_PLACES, _GROUP_VALUES = 256, 2**22
 
 # What samples would add to the precision, and where.
-_Effect = list[tuple[Probe, float]]
+_Effect = list[tuple[Row, float]]
 
 
 def excursion(posterior: Posterior, threshold: float, step: int | None = None) -> Floats:
@@ -30,7 +30,7 @@ def excursion(posterior: Posterior, threshold: float, step: int | None = None) -
 def information(posterior: Posterior) -> Floats:
     """The map of `variance_reduction` for one sample in each cell, and at each level, now."""
     site = posterior.emulator.site
-    reductions, observed = posterior.first_sample_reductions()
+    reductions, observed = posterior._first_sample_reductions()
     # A further sample only revises an observation, which the closed form does not cover.
     cells, depths = np.argwhere(site.water)[:, ::-1], [None] if site.depths is None else site.depths
     repeats = [[(*cells[cell], step, depths[level])] for step, cell, level in observed]
@@ -71,28 +71,28 @@ def _reductions(
     posterior: Posterior, candidates: Sequence[Sequence[PlaceLike]], step: int
 ) -> Iterator[Floats]:
     """For each candidate, how much each wet cell's variance at `step` would fall."""
-    site, effects = posterior.emulator.site, [posterior.effect(places) for places in candidates]
+    site, effects = posterior.emulator.site, [posterior._effect(places) for places in candidates]
     most = min(_GROUP_PLACES, max(16, _GROUP_VALUES // site.wet_levels.size))
     for columns, group in _groups(effects, most):
-        among, with_map = posterior.probe_covariances(Probes.of(list(columns), site.levels), step)
-        by_probe = np.ascontiguousarray(with_map.T)
+        among, with_map = posterior._covariances(Rows.of(list(columns), site.levels), step)
+        by_row = np.ascontiguousarray(with_map.T)
         for effect in group:
-            rows = np.array([columns[probe] for probe, _ in effect], dtype=int)
+            own = np.array([columns[row] for row, _ in effect], dtype=int)
             # Where a sample moves an observation's depth, the old one's noise counts as negative.
             noise = np.diag(np.array([1 / precision for _, precision in effect]))
-            inverse = np.linalg.inv(among[np.ix_(rows, rows)] + noise)
-            yield np.einsum("ij,ij->j", inverse @ by_probe[rows], by_probe[rows])
+            inverse = np.linalg.inv(among[np.ix_(own, own)] + noise)
+            yield np.einsum("ij,ij->j", inverse @ by_row[own], by_row[own])
 
 
-def _groups(effects: list[_Effect], most: int) -> Iterator[tuple[dict[Probe, int], list[_Effect]]]:
-    """Runs of candidates, each with a numbering of the probes in it."""
-    columns: dict[Probe, int] = {}
+def _groups(effects: list[_Effect], most: int) -> Iterator[tuple[dict[Row, int], list[_Effect]]]:
+    """Runs of candidates, each with a numbering of the rows in it."""
+    columns: dict[Row, int] = {}
     group: list[_Effect] = []
     for effect in effects:
         if len(columns) >= most:
             yield columns, group
             columns, group = {}, []
-        for probe, _ in effect:
-            columns.setdefault(probe, len(columns))
+        for row, _ in effect:
+            columns.setdefault(row, len(columns))
         group.append(effect)
     yield columns, group

@@ -15,8 +15,8 @@ from threadpoolctl import threadpool_limits
 from auvspde.emulator.prepare import renew
 from auvspde.fitting.segments import cut_segments
 from auvspde.linalg.kriging import Kriging
+from auvspde.posterior.observations import Rows
 from auvspde.posterior.prior import Prior
-from auvspde.posterior.probes import Probes
 from auvspde.scoring import coverage, crps, rmse
 from auvspde.simulation import random_path, yoyo
 from benchmarks.plume_study import SEEDS, WINDOW, first_day_and_rest, paired, timed_fit
@@ -58,12 +58,12 @@ def mapped(emulator, steps, ix, iy, weights, values):
         :, None
     ]
     anomalies = values - (weights * site.level_means(0)[:, cells].T).sum(axis=1)
-    probes = Probes(keys[0], keys[1], average @ weights)
-    cross = Prior(emulator).with_maps(probes, range(WINDOW))
-    nuggets = emulator.nugget * emulator.vertical.diagonal()
-    among = np.einsum("pl,plq->pq", probes.weights, cross[probes.steps, :, probes.cells])
+    rows = Rows(keys[0], keys[1], average @ weights)
+    cross = Prior(emulator).with_maps(rows, range(WINDOW))
+    nuggets = emulator.level_nuggets
+    among = np.einsum("pl,plq->pq", rows.weights, cross[rows.steps, :, rows.cells])
     kriging = Kriging.of(among + np.diag(nuggets[keys[2]]))
-    explained = kriging.whiten(cross.reshape(-1, probes.size).T)
+    explained = kriging.whiten(cross.reshape(-1, rows.size).T)
     changes = kriging.whiten(average @ anomalies.T).T @ explained
     means = site.levels_to_map(site.level_means(0) + changes.reshape(-1, *cross.shape[:3]))
     gains = (explained**2).sum(axis=0).reshape(cross.shape[:3]) - nuggets[:, None]

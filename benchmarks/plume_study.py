@@ -23,7 +23,6 @@ from auvspde.fitting import (
 from auvspde.fitting.segments import cut_segments
 from auvspde.posterior.prior import Prior
 from auvspde.simulation import random_path
-from auvspde.work import finish
 from examples.simulated_ocean import STEP_SECONDS, STEPS_A_DAY, write_plume
 
 # The defaults were chosen on seeds 0 to 4.
@@ -70,7 +69,7 @@ def from_step_0(emulator, held_out):
 def deviations(emulator, train):
     """The least and the greatest, over all steps, of the median prior deviation over the data's."""
     prior = Prior(emulator)
-    medians = [np.median(finish(prior.variance(step))) ** 0.5 for step in range(LAST_STEP + 1)]
+    medians = [np.median(prior.variance(step)) ** 0.5 for step in range(LAST_STEP + 1)]
     return (np.array([min(medians), max(medians)]) / np.median(train.values.std(axis=0))).round(3)
 
 

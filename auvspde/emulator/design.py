@@ -67,9 +67,10 @@ class Design:
         """`X β` as `[levels, water cells, columns]`, for `[size, columns]`."""
         covariates, pattern = self._at(step)
         first, last = covariates.shape[1], covariates.shape[1] + self._profile.shape[1]
-        if self._bias is None:
-            return np.repeat([covariates @ coefficients], len(pattern), axis=0)
         # With the columns outermost, numpy's inner loops run along the cells.
+        if self._bias is None:
+            values = np.repeat((coefficients.T @ covariates.T)[:, None], len(pattern), axis=1)
+            return values.transpose(1, 2, 0)
         values = coefficients[last, :, None, None] * pattern[..., 0]
         values += (self._profile @ coefficients[first:last]).T[..., None]
         if first:

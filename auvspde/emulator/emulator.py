@@ -34,8 +34,8 @@ class Emulator:
     identifies the file that it was read from.
 
     With levels, `vertical_covariance` is V: the covariance between two levels is V's entry times
-    that of u. `squares` is `[lag + 1, floors, water cells]`: like `variances`, but each cell's
-    squared covariances summed over each of `floors`. It only makes `information` quick.
+    that of u. `squares` is `[lag + 1, masks, water cells]`: like `variances`, but each cell's
+    squared covariances summed over each wet mask. It only makes `information` quick.
     """
 
     site: Site
@@ -82,12 +82,18 @@ class Emulator:
         return level_root(self.vertical, self.site, "the vertical covariance")
 
     @cached_property
+    def level_nuggets(self) -> Floats:
+        """The nugget at each level, which grows with that level's variance."""
+        return self.nugget * self.vertical.diagonal()
+
+    @cached_property
     def design(self) -> Design:
         return Design(self.site, self.bias)
 
     @cached_property
     def floors(self) -> tuple[Bools, Ints]:
-        return distinct_floors(self.site)
+        """The site's `wet_masks`."""
+        return wet_masks(self.site)
 
     @cached_property
     def water_nodes(self) -> Ints:
@@ -129,8 +135,8 @@ class Emulator:
         return anomaly + self.design.covariance(step, offset)
 
 
-def distinct_floors(site: Site) -> tuple[Bools, Ints]:
-    """`[floors, water cells]`, the different sets of wet cells, and which one each level has."""
+def wet_masks(site: Site) -> tuple[Bools, Ints]:
+    """`[masks, water cells]`, the different sets of wet cells, and which one each level has."""
     # Each level's set lies within the one above, so its size identifies it.
     _, first, which = np.unique(-site.wet_levels.sum(axis=1), True, True)
     return site.wet_levels[first], which

@@ -8,7 +8,7 @@ import numpy as np
 
 from auvspde.emulator import defaults
 from auvspde.emulator.design import level_root
-from auvspde.emulator.emulator import Emulator, check_parts, distinct_floors
+from auvspde.emulator.emulator import Emulator, check_parts, wet_masks
 from auvspde.emulator.site import Site
 from auvspde.emulator.tail import Tail, find_tail
 from auvspde.emulator.variances import DENSE_NODES, prior_maps
@@ -74,8 +74,8 @@ def with_prior(
     floor = _variance_floor(dynamics, water_nodes, nugget)
     if dynamics.stationary_correlation is None:
         tail = find(dynamics, _TAIL_AMPLITUDE * floor**0.5, progress)
-    floors = distinct_floors(site)[0] if _wants(information, dynamics) else None
-    variances, squares = prior_maps(dynamics, water_nodes, tail, floor, floors, progress)
+    masks = wet_masks(site)[0] if _wants(information, dynamics) else None
+    variances, squares = prior_maps(dynamics, water_nodes, tail, floor, masks, progress)
     parts = site, dynamics, nodes, nugget, variances, tail
     return Emulator(*parts, vertical_covariance=vertical_covariance, squares=squares)
 

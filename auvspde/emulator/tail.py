@@ -4,8 +4,8 @@ With `G = B⁻¹` and `W = Q_w⁻¹`, the covariance at a step `t ≥ J` is
 
     Σ_{j=1..J} Gʲ W Gʲᵀ  +  Gᴶ P[t − J] Gᴶᵀ.
 
-Diffusion and damping leave `Gᴶ` with few significant directions, the orthonormal columns of `V`.
-So the second term, the *tail*, is `V C[t] Vᵀ`, and its small core obeys `C ← A C Aᵀ + N`.
+Diffusion and damping leave `Gᴶ` with few significant directions, the orthonormal columns of `Φ`.
+So the second term, the *tail*, is `Φ C[t] Φᵀ`, and its small core obeys `C ← A C Aᵀ + N`.
 """
 
 import math
@@ -16,9 +16,9 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from auvspde.errors import InputError
-from auvspde.linalg.low_rank import pivoted_root
+from auvspde.linalg.low_rank import pivoted_root, quadratic_forms
 from auvspde.model.dynamics import Dynamics
-from auvspde.types import Floats, Progress, Sparse
+from auvspde.types import Floats, Ints, Progress, Sparse
 
 MAX_RANK = 768
 MAX_LAG = 4096
@@ -27,7 +27,7 @@ _OVERSAMPLING, _SKETCH_ROWS = 16, 5
 
 @dataclass(frozen=True, eq=False)
 class Tail:
-    """`lag` is J, `basis` V, `transition` A, `forcing` N and `start` is `C[J]`.
+    """`lag` is J, `basis` Φ, `transition` A, `forcing` N and `start` is `C[J]`.
 
     `radius` is A's spectral radius: the share of the slowest pattern that outlives a step.
     """
@@ -65,8 +65,14 @@ class Tail:
         return core
 
     def factor(self, core: Floats, tolerance: float) -> Floats:
-        """`[K, columns]` F with `F Fᵀ = V C Vᵀ`, but for entries of about `tolerance`."""
+        """`[K, columns]` F with `F Fᵀ = Φ C Φᵀ`, but for entries of about `tolerance`."""
         return self.basis @ pivoted_root(core, tolerance)
+
+    def variance(self, core: Floats, nodes: Ints) -> Floats:
+        """The diagonal of `Φ C Φᵀ` at `nodes`."""
+        return (
+            quadratic_forms(self.basis[nodes], core.copy()) if self.rank else np.zeros(len(nodes))
+        )
 
     def carry(self, states: Floats, steps: int) -> Floats:
         """`G^steps states`, for states that have already been through `Gᴶ`."""

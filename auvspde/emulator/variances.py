@@ -10,7 +10,7 @@ import numpy as np
 
 from auvspde.emulator.tail import Tail
 from auvspde.linalg.covariance import Covariance
-from auvspde.linalg.low_rank import compress, diagonal, spans, unit_columns
+from auvspde.linalg.low_rank import diagonal, principal_columns, spans, unit_columns
 from auvspde.linalg.patch import Patch
 from auvspde.model.dynamics import Dynamics
 from auvspde.types import Bools, Floats, Ints, Progress
@@ -30,20 +30,20 @@ def prior_maps(
     water_nodes: Ints,
     tail: Tail | None,
     least_variance: float,
-    floors: Bools | None,
+    masks: Bools | None,
     progress: Progress,
 ) -> tuple[Floats, Floats | None]:
-    """`Emulator.variances`, and its `squares` if there are `floors` to sum over."""
-    if floors is None:
+    """`Emulator.variances`, and its `squares` if there are wet `masks` to sum over."""
+    if masks is None:
         negligible = _NEGLIGIBLE_VARIANCE * least_variance
         return _variances(dynamics, tail, negligible, progress)[:, water_nodes], None
     rows, cells = 1 if tail is None else tail.lag + 1, len(water_nodes)
-    variances, squares = np.empty((rows, cells)), np.empty((rows, len(floors), cells))
+    variances, squares = np.empty((rows, cells)), np.empty((rows, len(masks), cells))
     method = _whole if dynamics.size <= DENSE_NODES and tail is not None else _by_columns
     for done, (row, span, columns) in enumerate(method(dynamics, water_nodes, tail), 1):
         in_water = columns[water_nodes]
         variances[row, span] = in_water[span].diagonal()
-        squares[row, :, span] = floors @ in_water**2
+        squares[row, :, span] = masks @ in_water**2
         progress("Prior covariances", done, rows * len(spans(cells, _COLUMNS)))
     return variances, squares
 
@@ -130,13 +130,13 @@ def _carried(
                 patch.solve()
                 variances[j, patch.nodes] += diagonal(patch.columns)
             if lag > local_steps:
-                few = compress(patch.columns, negligible)
+                few, _ = principal_columns(patch.columns, negligible**0.5)
                 blurred.append(np.zeros((size, few.shape[1])))
                 blurred[-1][patch.nodes] = few
         columns = np.hstack(blurred)
         for j in range(local_steps, lag):
             if j in _BLURRED_AT:
-                columns = compress(columns, negligible)
+                columns, _ = principal_columns(columns, negligible**0.5)
             columns = dynamics.propagator.apply(columns)
             variances[j + 1] += diagonal(columns)
         progress(task, group.stop, size)

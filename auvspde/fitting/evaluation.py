@@ -11,12 +11,11 @@ from auvspde.errors import InputError
 from auvspde.formats.ocean import OceanField
 from auvspde.linalg.kriging import Kriging
 from auvspde.linalg.low_rank import diagonal, spans
+from auvspde.posterior.observations import Rows
 from auvspde.posterior.prior import Prior
-from auvspde.posterior.probes import Probes
 from auvspde.scoring import coverage, crps, rmse
 from auvspde.simulation.paths import Track
 from auvspde.types import Bools, Floats, Ints, Progress, no_progress
-from auvspde.work import finish
 
 SCORES = ("rmse", "crps", "coverage95")
 
@@ -60,9 +59,9 @@ def evaluate(
         raise InputError(f"steps {after} to {steps.stop - 1} cannot be scored")
     times = [None] * len(segments) if starts is None else starts
     anomalies = np.array([_anomalies(site, *pair) for pair in zip(segments, times, strict=True)])
-    known, nuggets = np.isfinite(anomalies), emulator.nugget * emulator.vertical.diagonal()
+    known, nuggets = np.isfinite(anomalies), emulator.level_nuggets
     variance = nuggets[:, None] + np.array(
-        [emulator.level_covariances(step, finish(prior.variance(step))) for step in steps]
+        [emulator.level_covariances(step, prior.variance(step)) for step in steps]
     )
     before, later = np.empty((2, len(segments), len(tracks), len(SCORES)))
     for number, track in enumerate(tracks):
@@ -132,12 +131,12 @@ def _covariances(prior: Prior, visits: Ints, steps: range) -> tuple[Floats, Floa
             f"a mission that measures {len(cells):,} values is too much to score on this grid: "
             "choose a shorter --after"
         )
-    probes = Probes(at_steps, cells, np.eye(site.levels)[levels])
+    rows = Rows(at_steps, cells, np.eye(site.levels)[levels])
     among, cross = np.zeros((len(cells), len(cells))), np.empty(shape)
     for run in spans(len(cells), max(1, _SWEPT_VALUES // (steps.stop * site.wet_levels.size))):
         # Visits are in order of time, and the covariance with earlier ones follows by symmetry.
         first, rest = min(int(at_steps[run.start]), steps.start), slice(run.start, None)
-        maps = prior.with_maps(probes.take(run), range(first, steps.stop))
+        maps = prior.with_maps(rows.take(run), range(first, steps.stop))
         among[rest, run] = maps[at_steps[rest] - first, levels[rest], cells[rest]]
         cross[..., run] = maps[steps.start - first :]
     return np.tril(among) + np.tril(among, -1).T, cross

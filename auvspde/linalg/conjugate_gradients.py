@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from auvspde.linalg.low_rank import dots
 from auvspde.types import Floats
 
 _MAX_ITERATIONS = 5000
@@ -20,7 +21,7 @@ def conjugate_gradients(
     active = np.arange(right.shape[1])
     residual = np.array(right)
     direction = precondition(residual)
-    energy = _dots(residual, direction)
+    energy = dots(residual.T, direction.T)
     for _ in range(_MAX_ITERATIONS):
         going = energy > tolerance**2
         if not going.any():
@@ -28,14 +29,10 @@ def conjugate_gradients(
         active, energy = active[going], energy[going]
         residual, direction = residual[:, going], direction[:, going]
         product = multiply(direction)
-        length = energy / _dots(direction, product)
+        length = energy / dots(direction.T, product.T)
         solution[:, active] += length * direction
         residual -= length * product
         preconditioned = precondition(residual)
-        energy, previous = _dots(residual, preconditioned), energy
+        energy, previous = dots(residual.T, preconditioned.T), energy
         direction = preconditioned + energy / previous * direction
     raise np.linalg.LinAlgError("conjugate gradients did not converge")
-
-
-def _dots(left: Floats, right: Floats) -> Floats:
-    return np.einsum("ij,ij->j", left, right)

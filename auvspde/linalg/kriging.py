@@ -25,15 +25,23 @@ class Kriging:
         """`L⁻¹ right`."""
         return self._triangular(right, transpose=False)
 
+    def unwhiten(self, right: Floats) -> Floats:
+        """`L⁻ᵀ right`."""
+        return self._triangular(right, transpose=True)
+
+    def whitening(self, rows: Ints) -> Floats:
+        """Columns W of `L⁻ᵀ`: `Cᵀ W Wᵀ C` is what each of `rows` explains beyond those before."""
+        return self.unwhiten(unit_columns(len(self._root), rows))
+
     def solve(self, right: Floats) -> Floats:
         """`S⁻¹ right`."""
-        return self._triangular(self.whiten(right), transpose=True)
+        return self.unwhiten(self.whiten(right))
 
     def share(self, rows: Ints) -> Floats:
         """Weights W such that `Cᵀ W Wᵀ C` is what `rows` explain beyond all the others."""
         whitened = self.whiten(unit_columns(len(self._root), rows))
         orthonormal = Kriging.of(whitened.T @ whitened).whiten(whitened.T).T
-        return self._triangular(orthonormal, transpose=True)
+        return self.unwhiten(orthonormal)
 
     def kept(self, rows: Ints) -> "Kriging":
         """Only `rows`, which increase. The cost depends on how many follow the first gap."""

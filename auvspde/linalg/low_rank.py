@@ -1,56 +1,67 @@
 """Factors `F` that stand for `F Fᵀ`."""
 
+from typing import NamedTuple
+
 import numpy as np
-from scipy.linalg.lapack import dpstrf
+from scipy.linalg.blas import dsyrk, dtrmm, dtrsm
+from scipy.linalg.lapack import dpotrf, dpstrf
 
 from auvspde.types import Floats, Ints
-from auvspde.work import Work, finish
+from auvspde.work import Work
 
-# Work pauses after about this many multiplications.
-_TERMS = 2**26
 # A Gram matrix tells directions apart only down to about this share of the strongest.
 _RESOLVED = 1e-5
 
 
-def compress(factor: Floats, tolerance: float) -> Floats:
-    """Rotate to orthogonal columns, and drop each that adds at most `tolerance` to any entry."""
-    return finish(principal_columns(factor, tolerance**0.5))[0]
-
-
-def principal_columns(factor: Floats, amplitude: float) -> Work[tuple[Floats, Floats]]:
+def principal_columns(factor: Floats, amplitude: float) -> tuple[Floats, Floats]:
     """`factor @ W` and W, whose orthonormal columns leave out only entries under `amplitude`."""
-    squares, rotation = np.linalg.eigh((yield from gram(factor)))
-    columns = yield from product(factor, rotation)
+    squares, rotation = np.linalg.eigh(factor.T @ factor)
+    columns = factor @ rotation
     weak = slice(int((squares < _RESOLVED**2 * squares.max(initial=0)).sum()))
     if amplitude < _RESOLVED**1.5 * squares.max(initial=0) ** 0.5:
-        _, finer = np.linalg.eigh((yield from gram(columns[:, weak])))
-        columns[:, weak] = yield from product(columns[:, weak], finer)
+        _, finer = np.linalg.eigh(columns[:, weak].T @ columns[:, weak])
+        columns[:, weak] = columns[:, weak] @ finer
         rotation[:, weak] = rotation[:, weak] @ finer
     keep = peaks(columns) > amplitude
     return columns.compress(keep, axis=1), rotation[:, keep]
 
 
+class Directions(NamedTuple):
+    """Orthonormal `columns` W, the norms of those of `F W`, and whether `F W Wᵀ` is all of F."""
+
+    columns: Floats
+    sizes: Floats
+    is_whole: bool
+
+
+def leading_directions(gram: Floats, tolerance: float, most: int) -> Work[Directions]:
+    """At most `most` of them, strongest first.
+
+    `gram` is the lower triangle of `Fᵀ F` in Fortran order, and is overwritten. W spans its pivoted
+    Cholesky factor, which takes a fraction of the time and memory that eigenvectors would.
+    """
+    if gram.diagonal().max(initial=0) <= tolerance:
+        return Directions(np.zeros((len(gram), 0)), np.zeros(0), True)
+    root, order, rank, _ = dpstrf(gram, tol=tolerance, lower=True, overwrite_a=True)
+    root = root[:, : min(rank, most)]
+    pivots = root.diagonal().copy()
+    for index, column in enumerate(root.T):
+        column[:index] = 0
+    root /= pivots
+    yield
+    # Pivoting has left a well-conditioned matrix, so Cholesky can make it orthonormal.
+    among = dpotrf(dsyrk(1.0, root, trans=True), overwrite_a=True)[0]
+    yield
+    root = dtrsm(1.0, among, root, side=1, overwrite_b=True)
+    sizes = np.sqrt(diagonal(np.multiply(among, pivots, out=among)))
+    del among
+    yield
+    return Directions(root[np.argsort(order)], sizes, rank <= most)
+
+
 def peaks(factor: Floats) -> Floats:
     """The largest size in each column."""
     return np.maximum(factor.max(axis=0, initial=0), -factor.min(axis=0, initial=0))
-
-
-def product(tall: Floats, right: Floats) -> Work[Floats]:
-    """`tall @ right`, with pauses."""
-    result = np.empty((len(tall), right.shape[1]))
-    for run in spans(len(tall), max(256, _TERMS // max(right.size, 1))):
-        np.matmul(tall[run], right, out=result[run])
-        yield
-    return result
-
-
-def gram(tall: Floats) -> Work[Floats]:
-    """`tallᵀ tall`, with pauses."""
-    result = np.zeros((tall.shape[1],) * 2)
-    for run in spans(len(tall), max(256, 2 * _TERMS // max(result.size, 1))):
-        result += tall[run].T @ tall[run]
-        yield
-    return result
 
 
 def pivoted_root(covariance: Floats, tolerance: float) -> Floats:
@@ -63,7 +74,18 @@ def pivoted_root(covariance: Floats, tolerance: float) -> Floats:
 
 def diagonal(factor: Floats) -> Floats:
     """The diagonal of `F Fᵀ`."""
-    return np.einsum("ij,ij->i", factor, factor)
+    return dots(factor, factor)
+
+
+def dots(left: Floats, right: Floats) -> Floats:
+    """The diagonal of `left rightᵀ`."""
+    return np.einsum("ij,ij->i", left, right)
+
+
+def quadratic_forms(rows: Floats, upper: Floats) -> Floats:
+    """The diagonal of `rows M rowsᵀ`, from a symmetric M's `upper` triangle, which is spoiled."""
+    upper[np.diag_indices(len(upper))] /= 2
+    return dots(dtrmm(2.0, upper.T, rows.T, lower=True).T, rows)
 
 
 def unit_columns(size: int, rows: Ints) -> Floats:

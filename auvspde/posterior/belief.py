@@ -1,102 +1,221 @@
-"""A Gaussian at one step: the prior there, less a low-rank term for what was measured before."""
+"""A Gaussian at one step: the prior there, less a low-rank term for what was measured before.
 
+A state x is u at every node and level, and the coefficients β. Its map is `u + X β`. Nothing here
+changes once it is made, so beliefs can share their arrays.
+"""
+
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from auvspde.posterior.columns import Columns
+from auvspde.linalg.low_rank import diagonal, quadratic_forms
+from auvspde.posterior.observations import Rows
 from auvspde.posterior.prior import Prior
-from auvspde.posterior.probes import Probes
 from auvspde.types import Floats, Ints
-from auvspde.work import Work
 
 
-class Sites(NamedTuple):
-    """Probes, and what a belief says of them: their mean, and their rows of U and of X."""
+class States(NamedTuple):
+    """A few states at `step`. `fields` is `[K, levels, count]`, and `coefficients` `[p, count]`."""
 
-    probes: Probes
-    mean: Floats
-    loadings: Floats
-    design: Floats
+    prior: Prior
+    step: int
+    fields: Floats
+    coefficients: Floats
 
-    def take(self, rows: Ints) -> "Sites":
-        return Sites(
-            self.probes.take(rows), self.mean[rows], self.loadings[rows], self.design[rows]
-        )
+    def at_step(self, step: int) -> "States":
+        """Carried on to a later step by G, with no forcing."""
+        moved = self.prior.carry(self.fields.reshape(len(self.fields), -1), step - self.step)
+        return self._replace(step=step, fields=moved.reshape(self.fields.shape))
 
-    def followed_by(self, others: "Sites") -> "Sites":
-        arrays = (np.concatenate(pair) for pair in zip(self[1:], others[1:], strict=True))
-        return Sites(self.probes.followed_by(others.probes), *arrays)
+    def plus(self, other: "States") -> "States":
+        coefficients = self.coefficients + other.coefficients
+        return self._replace(fields=self.fields + other.fields, coefficients=coefficients)
+
+    def maps(self) -> Floats:
+        """`[levels, water cells, count]`."""
+        emulator = self.prior.emulator
+        values = self.fields.take(emulator.water_nodes, axis=0).transpose(1, 0, 2)
+        if not emulator.design.size:
+            return values
+        maps = emulator.design.apply(self.step, self.coefficients)
+        maps += values
+        return maps
+
+    def read(self, rows: Rows) -> Floats:
+        """`[rows, count]`: `H x`, for rows at this step."""
+        columns = self.fields[self.prior.emulator.water_nodes[rows.cells]]
+        design = self.prior.design_rows(rows)
+        return (rows.weights[:, None] @ columns)[:, 0] + design @ self.coefficients
 
 
-class Belief(NamedTuple):
-    """The state at `step` is `N(mean, diag(V ⊗ P, I) − U Uᵀ)`. `factor` is U.
+class Factor(NamedTuple):
+    """U: many states at `step`, whose levels all share the horizontal patterns in `basis`.
 
-    `mean` is one state, written out. `compressed_size` is how many patterns U had when it was
-    last compressed.
+    At level l the states are `basis @ core(l)`. Time acts on `basis` alone, so a step costs as many
+    solves with many levels as with one. The core is kept in `blocks` of columns, one for each
+    update, `[levels, patterns that there were then, columns]`.
     """
 
     prior: Prior
     step: int
-    mean: Columns
-    factor: Columns
-    compressed_size: int = 0
+    basis: Floats
+    blocks: tuple[Floats, ...]
+    coefficients: Floats
+
+    @property
+    def patterns(self) -> int:
+        return int(self.basis.shape[1])
+
+    @property
+    def rank(self) -> int:
+        return int(self.coefficients.shape[1])
+
+    def at_step(self, step: int) -> "Factor":
+        return self._replace(step=step, basis=self.prior.carry(self.basis, step - self.step))
+
+    def spans(self) -> Iterator[tuple[Floats, slice, slice]]:
+        """Each block, with its patterns and its columns."""
+        first = 0
+        for block in self.blocks:
+            yield block, slice(block.shape[1]), slice(first, first := first + block.shape[2])
+
+    def core(self, level: int | Floats) -> Floats:
+        """`[patterns, rank]` at a level, or summed over the levels by weights."""
+        core = np.zeros((self.patterns, self.rank))
+        for block, patterns, columns in self.spans():
+            mixed = block[level] if isinstance(level, int) else np.tensordot(level, block, 1)
+            core[patterns, columns] = mixed
+        return core
+
+    def amplitudes(self, weights: Floats) -> Floats:
+        """`[levels, patterns, count]`: the core times `[rank, count]`."""
+        found = np.zeros((self.prior.levels, self.patterns, weights.shape[1]))
+        for block, patterns, columns in self.spans():
+            found[:, patterns] += block @ weights[columns]
+        return found
+
+    def times(self, weights: Floats) -> States:
+        """`U weights`."""
+        fields = combine(self.basis, self.amplitudes(weights))
+        return States(self.prior, self.step, fields, self.coefficients @ weights)
+
+    def transposed_times(self, fields: Floats, coefficients: Floats) -> Floats:
+        """`[rank, count]`: `Uᵀ x`, for the parts of some `States`."""
+        seen = np.tensordot(self.basis, fields, (0, 0)).transpose(1, 0, 2)
+        found = self.coefficients.T @ coefficients
+        for block, patterns, columns in self.spans():
+            found[columns] += np.tensordot(block, seen[:, patterns], ((0, 1), (0, 1)))
+        return found
+
+    def read(self, patterns: Floats, weights: Floats, design: Floats) -> Floats:
+        """`[rows, rank]`: `H U`, from the rows' values of `basis`, their weights and `H X`."""
+        values = design @ self.coefficients
+        for level in np.flatnonzero(weights.any(axis=0)):
+            rows = weights[:, level].nonzero()[0]
+            weighted = weights[rows, level, None] * patterns[rows]
+            for block, used, columns in self.spans():
+                values[rows, columns] += weighted[:, used] @ block[level]
+        return values
+
+    def variances(self) -> Iterator[Floats]:
+        """Each level's map of the diagonal of `U Uᵀ`."""
+        emulator, beta = self.prior.emulator, slice(self.patterns, None)
+        patterns = np.empty((len(emulator.water_nodes), self.patterns + emulator.design.size))
+        patterns[:, : self.patterns] = self.basis[emulator.water_nodes]
+        for level in range(self.prior.levels):
+            patterns[:, beta] = emulator.design.level(self.step, level)
+            if 2 * self.rank < self.patterns:
+                yield diagonal(patterns @ np.vstack([self.core(level), self.coefficients]))
+                continue
+            upper = np.zeros((patterns.shape[1],) * 2)
+            upper[beta, beta] = self.coefficients @ self.coefficients.T
+            for block, used, columns in self.spans():
+                upper[used, used] += block[level] @ block[level].T
+                upper[used, beta] += block[level] @ self.coefficients[:, columns].T
+            yield quadratic_forms(patterns, upper)
+
+    def maps(self) -> Floats:
+        """`[levels, water cells, rank]`."""
+        emulator = self.prior.emulator
+        in_water = self.basis[emulator.water_nodes]
+        maps = np.array([in_water @ self.core(level) for level in range(self.prior.levels)])
+        maps += emulator.design.apply(self.step, self.coefficients)
+        return maps
+
+
+def combine(basis: Floats, amplitudes: Floats) -> Floats:
+    """`[K, levels, count]`: the fields that have `[levels, patterns, count]` of each pattern."""
+    levels, patterns, count = amplitudes.shape
+    unfolded = amplitudes.transpose(1, 0, 2).reshape(patterns, levels * count)
+    return (basis @ unfolded).reshape(len(basis), levels, count)
+
+
+class Projection(NamedTuple):
+    """What a belief says of `rows`: `mean` is `H m`, `loadings` `H U`, and `design` `H X`."""
+
+    rows: Rows
+    mean: Floats
+    loadings: Floats
+    design: Floats
+
+    def take(self, indices: Ints | slice) -> "Projection":
+        return Projection(self.rows.take(indices), *(array[indices] for array in self[1:]))
+
+    def followed_by(self, others: "Projection") -> "Projection":
+        arrays = (np.concatenate(pair) for pair in zip(self[1:], others[1:], strict=True))
+        return Projection(self.rows.followed_by(others.rows), *arrays)
+
+
+class Belief(NamedTuple):
+    """`x ~ N(m, Σ)` with `Σ = diag(V ⊗ P(step), I) − U Uᵀ`. `mean` is m, and `factor` U."""
+
+    mean: States
+    factor: Factor
 
     @classmethod
     def initial(cls, prior: Prior) -> "Belief":
-        nodes, levels, size = prior.nodes, prior.levels, prior.emulator.design.size
-        mean = Columns(np.zeros((nodes, levels)), None, np.zeros((size, 1)))
-        empty = Columns(np.zeros((nodes, 0)), np.zeros((levels, 0, 0)), np.zeros((size, 0)))
-        return cls(prior, 0, mean, empty)
+        nodes, size = prior.nodes, prior.emulator.design.size
+        mean = States(prior, 0, np.zeros((nodes, prior.levels, 1)), np.zeros((size, 1)))
+        return cls(mean, Factor(prior, 0, np.zeros((nodes, 0)), (), np.zeros((size, 0))))
 
     @classmethod
     def restored(cls, prior: Prior, snapshot: dict[str, Any]) -> "Belief":
-        mean, factor = snapshot["mean"], snapshot["factor"]
-        size = snapshot.get("compressed_size", 0)
-        if isinstance(factor, np.ndarray):  # version 1: one level, with β under u
-            u, identity = slice(prior.nodes), np.eye(factor.shape[1])[None]
-            mean, factor = (mean[u], None, mean[u.stop :]), (factor[u], identity, factor[u.stop :])
-        return cls(prior, snapshot["step"], Columns(*mean), Columns(*factor), size)
+        step, (basis, blocks, coefficients) = snapshot["step"], snapshot["factor"]
+        mean = States(prior, step, *snapshot["mean"])
+        return cls(mean, Factor(prior, step, basis, tuple(blocks), coefficients))
 
     def snapshot(self) -> dict[str, Any]:
-        mean, factor = (list(vars(part).values()) for part in (self.mean, self.factor))
-        size = self.compressed_size
-        return {"step": self.step, "mean": mean, "factor": factor, "compressed_size": size}
+        return {"step": self.step, "mean": list(self.mean[2:]), "factor": list(self.factor[2:])}
 
-    def read(self, probes: Probes) -> Work[Sites]:
-        """No probe may be earlier than this belief."""
-        emulator, bases = self.prior.emulator, (self.mean.basis, self.factor.basis)
-        if (probes.steps == self.step).all():
-            views = [basis[emulator.water_nodes[probes.cells]] for basis in bases]
+    @property
+    def prior(self) -> Prior:
+        return self.mean.prior
+
+    @property
+    def step(self) -> int:
+        return self.mean.step
+
+    def project(self, rows: Rows) -> Projection:
+        """No row may be earlier than this belief."""
+        prior, bases = self.prior, (self.mean.fields[..., 0], self.factor.basis)
+        if (rows.steps == self.step).all():
+            fields, patterns = (basis[prior.emulator.water_nodes[rows.cells]] for basis in bases)
         else:
-            spots, which = probes.spots()
-            adjoint = yield from self.prior.pull(self.prior.lift(spots), self.step)
-            views = [(adjoint.T @ basis)[which] for basis in bases]
-        design = self.prior.design_rows(probes)
-        mean = self.mean.weigh(views[0], probes.weights, design)[:, 0]
-        return Sites(probes, mean, self.factor.weigh(views[1], probes.weights, design), design)
+            distinct, which = rows.distinct()
+            adjoint = prior.adjoint(distinct.steps, distinct.cells, self.step)
+            fields, patterns = ((adjoint.T @ basis)[which] for basis in bases)
+        design = prior.design_rows(rows)
+        mean = (fields * rows.weights).sum(axis=1) + design @ self.mean.coefficients[:, 0]
+        return Projection(rows, mean, self.factor.read(patterns, rows.weights, design), design)
 
-    def variances(self, steps: range, offset: int) -> Work[Floats]:
-        """`[steps, levels − offset, water cells]`: each level's covariance with `offset` below."""
-        emulator, factor, at, maps = self.prior.emulator, self.factor, self.step, []
-        for step in steps:
-            if step > at:
-                factor, at = factor.on((yield from self.prior.carry(factor.basis, step - at))), step
-            before = emulator.level_covariances(
-                step, (yield from self.prior.variance(step)), offset
-            )
-            explained = yield from factor.products(emulator, step, np.ones(factor.count), offset)
-            maps.append(before - explained)
-        return np.array(maps)
-
-    def apply(self, maps: Floats) -> Work[Floats]:
+    def apply(self, maps: Floats) -> Floats:
         """The covariance of the maps at this step times `[levels, water cells, count]`."""
-        emulator, factor = self.prior.emulator, self.factor
-        levels, _, count = maps.shape
-        states = np.zeros((self.prior.nodes, levels, count))
-        states[emulator.water_nodes] = maps.transpose(1, 0, 2)
+        prior, emulator = self.prior, self.prior.emulator
+        fields = np.zeros((prior.nodes, prior.levels, maps.shape[2]))
+        fields[emulator.water_nodes] = maps.transpose(1, 0, 2)
         coefficients = emulator.design.transposed(self.step, maps)
-        mixed = (emulator.vertical @ states).reshape(len(states), -1)
-        before = Columns((yield from self.prior.covariance(self.step, mixed)), None, coefficients)
-        weights = factor.inner(states, coefficients)
-        return before.plus(factor.written_out(-weights)).maps(emulator, self.step)
+        before = prior.apply(self.step, (emulator.vertical @ fields).reshape(prior.nodes, -1))
+        explained = self.factor.times(-self.factor.transposed_times(fields, coefficients))
+        states = States(prior, self.step, before.reshape(fields.shape), coefficients)
+        return states.plus(explained).maps()

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterable
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,14 +10,17 @@ import scipy.sparse as sp
 
 from auvspde.errors import InputError
 from auvspde.linalg.cholmod import Cholesky
-from auvspde.linalg.low_rank import spans
+from auvspde.linalg.low_rank import spans, unit_columns
 from auvspde.posterior.belief import Belief
-from auvspde.posterior.engine import Key, Observation, precision_changes
+from auvspde.posterior.compress import compress
+from auvspde.posterior.conditional import Conditional
+from auvspde.posterior.engine import Joint
+from auvspde.posterior.information import SquaredCovariances
+from auvspde.posterior.kalman import predict, update
+from auvspde.posterior.observations import Key, Observation, Row, Rows, precision_changes
 from auvspde.posterior.prior import Prior
-from auvspde.posterior.probes import Probe, Probes
-from auvspde.posterior.sweep import SweepEngine
 from auvspde.types import Floats, Sparse
-from auvspde.work import Work, finish
+from auvspde.work import Work
 
 MAX_UNKNOWNS = 400_000
 MAX_LEVELLED_BYTES = 4 * 2**30
@@ -44,109 +47,127 @@ class CholeskyEngine:
         # The first update converts the factor, slowly: better now than on the first measurement.
         self._factor.update(0.0 * self._reader[0].T)
         self._mean = np.zeros(self._shape)
-        initial = Belief.initial(prior)
-        self._bands = [finish(initial.variances(self.steps, offset)) for offset in (0, 1)]
+        # Each level's variance, and its covariance with the next.
+        self._bands = [
+            np.array([emulator.level_covariances(t, prior.variance(t), k) for t in self.steps])
+            for k in (0, 1)
+        ]
+        self._prior, self._now = prior, 0
         self._observations: dict[Key, Observation] = {}
-        self._last: tuple[Probe, Floats] | None = None
-        # A factor gives no quick way to the information map, so a filter is run when that is asked.
-        self._filter = SweepEngine(prior, behind=steps, ahead=0)
+        self._last: tuple[Row, Floats] | None = None
+        self._coefficients: tuple[Floats, Floats] | None = None
+        self._squares = SquaredCovariances(prior)
+        self._filter = Conditional(Belief.initial(prior), {})
 
     def advance(self, step: int) -> None:
-        self._filter.advance(step)
+        self._now = step
 
     def assimilate(self, key: Key, observation: Observation) -> None:
         old = self._observations.get(key)
         gains = dict(precision_changes(old, observation))
-        information = {observation.probe: observation.anomaly / observation.noise}
+        information = {observation.row: observation.anomaly / observation.noise}
         if old is not None:
-            information[old.probe] = information.get(old.probe, 0) - old.anomaly / old.noise
-        for probe, amount in information.items():
-            self._update(probe, gains.get(probe, 0.0), amount)
-        self._observations[key] = observation
-        self._filter.assimilate(key, observation)
+            information[old.row] = information.get(old.row, 0) - old.anomaly / old.noise
+        for row, amount in information.items():
+            self._update(row, gains.get(row, 0.0), amount)
+        self._observations[key], self._coefficients = observation, None
+        if key.step == self._filter.belief.step:
+            self._filter.assimilate(key, observation)
+        elif key.step < self._filter.belief.step:
+            self._filter = self._given(Belief.initial(self._prior))
 
-    def moments(self, probes: Probes) -> tuple[Floats, Floats]:
-        step, cell, weights = probes.steps[0], probes.cells[0], probes.weights
-        if probes.size == 1 and weights.max() == 1:
-            covariance = (weights @ self._bands[0][step, :, cell])[:, None]
-        else:
-            covariance, _ = self.covariance(probes, None)
-        return weights @ self._mean[step, :, cell], covariance
-
-    def mean(self, step: int) -> Work[Floats]:
+    def maps(self, steps: range) -> Work[list[tuple[Floats, Floats]]]:
         yield
-        return self._mean[step]
+        return [(self._mean[step], self._bands[0][step]) for step in steps]
 
-    def variance(self, step: int, offset: int = 0) -> Work[Floats]:
-        yield
-        return self._bands[offset][step]
+    def marginals(self, rows: Rows) -> tuple[Floats, Floats]:
+        at, weights = (rows.steps, slice(None), rows.cells), rows.weights
+        variance = (weights**2 * self._bands[0][at]).sum(axis=1)
+        variance += 2 * (weights[:, :-1] * weights[:, 1:] * self._bands[1][at]).sum(axis=1)
+        return (weights * self._mean[at]).sum(axis=1), variance
 
-    def covariance(self, probes: Probes, step: int | None) -> tuple[Floats, Floats | None]:
-        sources, among = self._sources(probes), np.empty((probes.size,) * 2)
-        maps = None if step is None else np.empty((*self._shape[1:], probes.size))
-        for run in spans(probes.size, _COLUMNS):
-            solved = self._factor.solve(sources[:, run].toarray())
-            among[:, run] = sources.T @ solved
+    def joint(self, rows: Rows, step: int | None = None) -> Joint:
+        mean, variance = self.marginals(rows)
+        if rows.size == 1 and step is None:
+            return Joint(mean, variance[:, None])
+        columns, among = self._transposed(rows), np.empty((rows.size,) * 2)
+        maps = None if step is None else np.empty((*self._shape[1:], rows.size))
+        for run in spans(rows.size, _COLUMNS):
+            solved = self._factor.solve(columns[:, run].toarray())
+            among[:, run] = columns.T @ solved
             if maps is not None:
                 maps[..., run] = self._read(solved)[step]
-        return among, maps
+        return Joint(mean, among, maps)
 
-    def squares(self) -> Work[Floats]:
-        return self._filter.squares()
+    def squared_covariances(self) -> Work[Floats]:
+        """From the factor this would take a solve for every cell, so a plain filter is run."""
+        while (present := self._filter).belief.step < self._now:
+            revision, belief = present.revision, update(present)
+            factor, _ = yield from compress(belief.factor)
+            if self._filter is present and present.revision == revision:
+                self._filter = self._given(predict(Belief(belief.mean, factor), belief.step + 1))
+        return (yield from self._squares.of(present))
 
     def coefficients(self) -> tuple[Floats, Floats]:
-        return self._filter.coefficients()
+        if self._coefficients is None:
+            size, count = self._reader.shape[1], self._prior.emulator.design.size
+            solved = self._factor.solve(unit_columns(size, np.arange(size - count, size)))
+            weights = [seen.anomaly / seen.noise for seen in self._observations.values()]
+            information = self._observed() @ np.array(weights)
+            self._coefficients = solved.T @ information, solved[size - count :]
+        return self._coefficients
 
     def draw(self, step: int, count: int, rng: np.random.Generator) -> Floats:
         noise = rng.standard_normal((self._reader.shape[1], count))
         return self._mean[step][..., None] + self._read(self._factor.correlate(noise))[step]
 
-    def work_ahead(self, cells: list[int], step_may_end: bool) -> Work[None]:
-        """A column of the posterior cannot be had in advance."""
-        yield from ()
-
     def snapshot(self) -> dict[str, Any]:
         return {"mean": self._mean, "variance": self._bands[0], "adjacent": self._bands[1]}
 
     def restore(
-        self, snapshot: dict[str, Any], now: int, observations: Iterable[tuple[Key, Observation]]
+        self, snapshot: dict[str, Any], now: int, observations: Mapping[Key, Observation]
     ) -> None:
-        # Version 1 had no axis for levels, and nothing adjacent.
-        self._mean = snapshot["mean"].reshape(self._shape)
-        adjacent = snapshot.get("adjacent", self._bands[1])
-        self._bands = [snapshot["variance"].reshape(self._shape), adjacent]
-        self._observations = dict(observations)
-        self.advance(now)
-        for key, observation in self._observations.items():
-            self._filter.assimilate(key, observation)
-        if seen := list(self._observations.values()):
-            sources = self._sources(Probes.of([each.probe for each in seen], self._shape[1]))
-            self._factor.update(sources @ sp.diags([each.noise**-0.5 for each in seen]))
+        self._mean, self._bands = snapshot["mean"], [snapshot["variance"], snapshot["adjacent"]]
+        if self._mean.shape != self._shape:
+            raise ValueError("the snapshot is of another window")
+        self._now, self._observations = now, dict(observations)
+        self._filter = self._given(Belief.initial(self._prior))
+        if observations:
+            scales = sp.diags([seen.noise**-0.5 for seen in observations.values()])
+            self._factor.update(self._observed() @ scales)
 
-    def _update(self, probe: Probe, precision: float, information: float) -> None:
-        """Add to `1 / noise` and to `anomaly / noise` at `probe`."""
+    def _given(self, belief: Belief) -> Conditional:
+        items = self._observations.items()
+        return Conditional(belief, {key: seen for key, seen in items if key.step == belief.step})
+
+    def _observed(self) -> Sparse:
+        rows = [seen.row for seen in self._observations.values()]
+        return self._transposed(Rows.of(rows, self._shape[1]))
+
+    def _update(self, row: Row, precision: float, information: float) -> None:
+        """Add to `1 / noise` and to `anomaly / noise` at `row`."""
         source = None
-        if precision or self._last is None or self._last[0] != probe:
-            source = self._sources(Probes.of([probe], self._shape[1]))
-        if source is not None and (self._last is None or self._last[0] != probe):
-            self._last = probe, self._read(self._factor.solve(source.toarray()))[..., 0]
+        if precision or self._last is None or self._last[0] != row:
+            source = self._transposed(Rows.of([row], self._shape[1]))
+        if source is not None and (self._last is None or self._last[0] != row):
+            self._last = row, self._read(self._factor.solve(source.toarray()))[..., 0]
         assert self._last is not None
-        column, at = self._last[1], (probe.step, slice(None), probe.cell)
-        damping = 1 + precision * (column[at] @ probe.weights)
-        miss = information - precision * (self._mean[at] @ probe.weights)
+        column, at = self._last[1], (row.step, slice(None), row.cell)
+        damping = 1 + precision * (column[at] @ row.weights)
+        miss = information - precision * (self._mean[at] @ row.weights)
         self._mean = self._mean + miss / damping * column
         if source is not None and precision:
             drops = column**2, column[:, :-1] * column[:, 1:]
             self._bands = [self._bands[k] - precision / damping * drops[k] for k in (0, 1)]
-            self._last = probe, column / damping
+            self._last = row, column / damping
             self._factor.update(math.sqrt(abs(precision)) * source, subtract=precision < 0)
 
-    def _sources(self, probes: Probes) -> Sparse:
-        """`[unknowns, probes]`."""
-        probe, level = probes.weights.nonzero()
-        rows = np.ravel_multi_index((probes.steps[probe], level, probes.cells[probe]), self._shape)
-        entries = probes.weights[probe, level], (np.arange(len(probe)), probe)
-        return (self._reader[rows].T @ sp.csr_matrix(entries, (len(probe), probes.size))).tocsc()
+    def _transposed(self, rows: Rows) -> Sparse:
+        """`Hᵀ`, as `[unknowns, rows]`."""
+        row, level = rows.weights.nonzero()
+        picked = np.ravel_multi_index((rows.steps[row], level, rows.cells[row]), self._shape)
+        entries = rows.weights[row, level], (np.arange(len(row)), row)
+        return (self._reader[picked].T @ sp.csr_matrix(entries, (len(row), rows.size))).tocsc()
 
     def _read(self, unknowns: Floats) -> Floats:
         return (self._reader @ unknowns).reshape(*self._shape, -1)

@@ -1,58 +1,95 @@
-"""The maps of a `Conditioned`, made when asked for, and then only corrected for what changed."""
+"""The maps of a `Conditional`, made when asked for, and then only corrected for what changed.
 
-from functools import cached_property, partial
+Paused work may be overtaken by a new observation. What it keeps is then right for the observations
+that it began with, and the next call corrects that.
+"""
+
+from collections.abc import Iterator
+from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 
-from auvspde.posterior.columns import Columns
-from auvspde.posterior.conditioned import Conditioned, Fit
-from auvspde.posterior.sampler import Sampler
+from auvspde.posterior.conditional import Conditional, Innovations, Weighted
 from auvspde.types import Floats
-from auvspde.work import Task, Work
+from auvspde.work import Work
+
+_FEW_WHEN_NOT_CARRIED = 32
+
+
+class _Kept(NamedTuple):
+    """One step's maps as of `revision`. `before` is the belief's own mean."""
+
+    before: Floats
+    mean: Floats
+    variance: Floats
+    innovations: Innovations
+    revision: int
 
 
 class Maps:
-    """`forecasts` are steps after every observation. Their variances are kept together."""
+    def __init__(self, conditional: Conditional) -> None:
+        self.conditional = conditional
+        self._kept: dict[int, _Kept] = {}
 
-    def __init__(self, conditioned: Conditioned, forecasts: range = range(0)) -> None:
-        self.conditioned, self._forecasts = conditioned, forecasts
-        self._prior, self._emulator = conditioned.prior, conditioned.emulator
-        self._means: tuple[int, dict[int, tuple[Columns, Floats]]] = -1, {}
-        self._unconditioned: dict[tuple[range, int], Task[Floats]] = {}
-        self._variances: dict[tuple[range, int], tuple[Fit, Floats]] = {}
+    def at(self, steps: range) -> Work[list[tuple[Floats, Floats]]]:
+        """The mean and variance at one step, or at several that follow every observation."""
+        yield from self._of_belief(steps)
+        stale = [step for step in steps if self._kept[step].revision != self.conditional.revision]
+        for _, run in groupby(stale, lambda step: id(self._kept[step].innovations)):
+            yield from self._correct({step: self._kept[step] for step in run})
+        return [(self._kept[step].mean, self._kept[step].variance) for step in steps]
 
-    @cached_property
-    def sampler(self) -> Sampler:
-        return Sampler(self.conditioned)
+    def _of_belief(self, steps: range) -> Work[None]:
+        conditional = self.conditional
+        (mean, factor), prior = conditional.belief, conditional.prior
+        for step in steps:
+            if step in self._kept:
+                continue
+            mean, factor = mean.at_step(step), factor.at_step(step)
+            yield
+            variance = prior.emulator.level_covariances(step, prior.variance(step))
+            for level, explained in enumerate(factor.variances() if factor.rank else ()):
+                variance[level] -= explained
+                yield
+            before = np.ascontiguousarray(mean.maps()[..., 0])
+            self._kept.setdefault(step, _Kept(before, before, variance, conditional.unobserved, -1))
 
-    def mean(self, step: int) -> Work[Floats]:
-        if self._means[0] != self.conditioned.revision:
-            self._means = self.conditioned.revision, {}
-        means = self._means[1]
-        if step not in means:
-            if step in self._forecasts and step - 1 in means:
-                state = means[step - 1][0]
-                state = state.on((yield from self._prior.carry(state.basis, 1)))
-            else:
-                state = yield from self.conditioned.mean(step)
-            means[step] = state, np.ascontiguousarray(state.maps(self._emulator, step)[..., 0])
-        return means[step][1]
+    def _correct(self, stale: dict[int, _Kept]) -> Work[None]:
+        """The kept maps all have the same innovations."""
+        conditional, first = self.conditional, min(stale)
+        revision, new, old = conditional.revision, conditional.innovations, stale[first].innovations
+        is_present = list(stale) == [conditional.belief.step]
+        variances = {step: kept.variance.copy() for step, kept in stale.items()}
+        few, signs = [conditional.weighted(new, conditional.mean_weights())], [0]
+        for weighted, sign in conditional.changes(old, new):
+            count, sources = weighted.design.shape[1], weighted.at_sources.shape[1]
+            shared = (conditional.belief.factor.patterns + sources) / conditional.prior.levels
+            is_few = count < max(shared, _FEW_WHEN_NOT_CARRIED * is_present)
+            # A few columns share the mean's pass over U. More are cheaper on shared patterns.
+            if is_few and sources == few[0].at_sources.shape[1]:
+                few, signs = [*few, weighted], signs + [sign] * count
+                continue
+            factor = conditional.factor(weighted, first)
+            for step, variance in variances.items():
+                factor = factor.at_step(step)
+                for level, explained in enumerate(factor.variances()):
+                    variance[level] -= sign * explained
+                    yield
+        all_maps = self._maps_of(Weighted.side_by_side(few), list(stale))
+        for (step, variance), maps in zip(variances.items(), all_maps, strict=True):
+            before = stale[step].before
+            for column, sign in enumerate(signs[1:], 1):
+                variance -= sign * maps[..., column] ** 2
+            if self._kept[step].revision < revision:
+                self._kept[step] = _Kept(before, before + maps[..., 0], variance, new, revision)
+            yield
 
-    def variance(self, step: int, offset: int) -> Work[Floats]:
-        steps = self._forecasts if step in self._forecasts else range(step, step + 1)
-        conditioned, key = self.conditioned, (steps, offset)
-        if key not in self._variances:
-            begin = partial(conditioned.belief.variances, steps, offset)
-            maps = yield from self._unconditioned.setdefault(key, Task(begin))
-            self._variances.setdefault(key, (conditioned.empty_fit, maps))
-        fit = yield from conditioned.fit()
-        old, maps = self._variances[key]
-        if fit is not old:
-            maps = maps.copy()
-            lost, signs = yield from conditioned.changes(old, fit, steps.start)
-            for index, at in enumerate(steps):
-                if index:
-                    lost = lost.on((yield from self._prior.carry(lost.basis, 1)))
-                maps[index] -= yield from lost.products(self._emulator, at, signs, offset)
-            self._variances[key] = fit, maps
-        return maps[step - steps.start]
+    def _maps_of(self, weighted: Weighted, steps: list[int]) -> Iterator[Floats]:
+        if steps == [self.conditional.belief.step]:
+            yield self.conditional.maps(weighted)
+            return
+        states = self.conditional.states(weighted, steps[0])
+        for step in steps:
+            states = states.at_step(step)
+            yield states.maps()

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -10,20 +11,56 @@ from auvspde.emulator.emulator import Emulator
 from auvspde.emulator.site import MAX_WINDOW_STEPS
 from auvspde.errors import InputError, Refused
 from auvspde.linalg.low_rank import spans
+from auvspde.posterior import upgrade
+from auvspde.posterior.averages import Average, Averages, CellStep, levels_around
 from auvspde.posterior.cholesky import CholeskyEngine
-from auvspde.posterior.engine import Engine, Key, precision_changes
+from auvspde.posterior.engine import Engine
+from auvspde.posterior.observations import Key, Row, Rows, precision_changes
 from auvspde.posterior.places import PlaceLike, resolve
 from auvspde.posterior.prior import Prior
-from auvspde.posterior.probes import Probe, Probes
-from auvspde.posterior.results import Field, LearnedBias, Prediction
 from auvspde.posterior.sweep import SweepEngine
-from auvspde.posterior.tallies import CellStep, Tallies, Tally, levels_around
 from auvspde.types import Floats
 from auvspde.work import Work, finish
 
 EngineName = Literal["sweep", "cholesky"]
 
-_DRAWS_AT_ONCE = 64
+_DRAWS_AT_ONCE, _CACHED_STEPS = 64, 16
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """Maps without the nugget: `[ny, nx]`, or `[nz, ny, nx]` with levels.
+
+    They are NaN on land and under the sea floor. `variance` includes `variance_scale`.
+    """
+
+    step: int
+    mean: Floats
+    variance: Floats
+    variance_scale: float
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """One entry for each place, on the same terms as `Field`."""
+
+    mean: Floats
+    variance: Floats
+    covariance: Floats | None
+
+
+@dataclass(frozen=True, eq=False)
+class LearnedBias:
+    """What the samples say of the mean's error, with standard deviations that are scaled.
+
+    `profile` is added to each level. `slope` multiplies the mean less its level's average, so −1
+    would mean that the water has none of the mean's horizontal pattern.
+    """
+
+    profile: Floats
+    profile_sd: Floats
+    slope: float
+    slope_sd: float
 
 
 class Posterior:
@@ -54,7 +91,7 @@ class Posterior:
         self._engine, self.behind, self.ahead = _make_engine(emulator, engine, behind, ahead, steps)
         self._fixed_window = engine == "cholesky"
         self._now = 0
-        self._tallies = Tallies(emulator, sensor_sd)
+        self._averages = Averages(emulator, sensor_sd)
         self._calibrate = calibrate
         self._last_cell: tuple[int, int] | None = None
 
@@ -70,7 +107,7 @@ class Posterior:
 
     @property
     def variance_scale(self) -> float:
-        return self._tallies.calibration().factor if self._calibrate else 1.0
+        return self._averages.calibration().factor if self._calibrate else 1.0
 
     def observe(
         self,
@@ -97,16 +134,16 @@ class Posterior:
             reason = "too_late" if step >= 0 else "before_start"
             raise Refused(reason, f"step {step} is before the window, {self._span}")
         if step <= self._now and not self._fixed_window:
-            self._tallies.check_room(key)
+            self._averages.check_room(key)
         self.advance(step)
 
         prior_mean = float(weights @ site.level_means(step, self.start)[:, key.cell])
-        tally = self._tallies.by_key.get(key) or self._predicted(key)
-        tally = tally.plus(float(value), prior_mean, weights)
-        self._engine.assimilate(key, self._tallies.observation(key, tally))
-        self._tallies.put(key, tally)
+        average = self._averages.by_key.get(key) or self._predicted(key)
+        average = average.plus(float(value), prior_mean, weights)
+        self._engine.assimilate(key, self._averages.observation(key, average))
+        self._averages.put(key, average)
         self._last_cell = ix, iy
-        return tally.seen
+        return average.seen
 
     def advance(self, step: int) -> None:
         """Make `step` the present, if it is later than now."""
@@ -120,34 +157,28 @@ class Posterior:
             )
         self._engine.advance(step)
         self._now = step
-        self._tallies.retire(self.steps.start)
+        self._averages.retire(self.steps.start)
 
     def field(self, step: int | None = None) -> Field:
         """The maps at `step` (default: now)."""
-        step, scale = self.check_step(step), self.variance_scale
-        mean, variance = self._mean(step), finish(self._engine.variance(step))
-        return Field(
-            step,
-            self.emulator.site.levels_to_map(mean),
-            self.emulator.site.levels_to_map(scale * variance),
-            scale,
-        )
+        step, scale, site = self.check_step(step), self.variance_scale, self.emulator.site
+        anomaly, variance = self._maps(step)
+        mean = site.level_means(step, self.start) + anomaly
+        return Field(step, site.levels_to_map(mean), site.levels_to_map(scale * variance), scale)
 
     def predict(self, places: Sequence[PlaceLike], covariance: bool = False) -> Prediction:
         """The field at `places`, interpolated in depth."""
-        probes = self._probes(places)
-        mean, variance = np.empty((2, probes.size))
-        for step, rows in probes.by_step():
-            cells, weights = probes.cells[rows], probes.weights[rows].T
-            mean[rows] = (weights * self._mean(step)[:, cells]).sum(axis=0)
-            variance[rows] = (weights**2 * finish(self._engine.variance(step))[:, cells]).sum(
-                axis=0
-            )
-            if (pairs := weights[:-1] * weights[1:]).any():
-                adjacent = finish(self._engine.variance(step, offset=1))
-                variance[rows] += 2 * (pairs * adjacent[:, cells]).sum(axis=0)
-        among = self.probe_covariances(probes)[0] if covariance else None
-        return Prediction(mean, self.variance_scale * variance, among)
+        rows, scale, among = self._rows(places), self.variance_scale, None
+        if covariance and rows.size:
+            mean, among, _ = self._engine.joint(rows)
+            variance, among = among.diagonal(), scale * (among + among.T) / 2
+        else:
+            mean, variance = self._engine.marginals(rows)
+            among = np.empty((0, 0)) if covariance else None
+        for step, at in rows.by_step():
+            means = self.emulator.site.level_means(step, self.start)[:, rows.cells[at]]
+            mean[at] += (rows.weights[at].T * means).sum(axis=0)
+        return Prediction(mean, scale * variance, among)
 
     def covariances(
         self, places: Sequence[PlaceLike], step: int | None = None
@@ -156,7 +187,7 @@ class Posterior:
 
         Without a `step`, the second has no rows.
         """
-        return self.probe_covariances(self._probes(places), step)
+        return self._covariances(self._rows(places), step)
 
     def sample(self, count: int, step: int | None = None, seed: int | None = None) -> Floats:
         """`count` maps drawn from the field at `step` (default: now)."""
@@ -165,10 +196,9 @@ class Posterior:
             raise Refused("invalid", "count must be at least 1")
         runs = spans(count, max(8, _DRAWS_AT_ONCE // self.emulator.site.levels))
         draws = np.dstack([self._engine.draw(step, run.stop - run.start, rng) for run in runs])
-        spread = draws.transpose(2, 0, 1) - finish(self._engine.mean(step))
-        return self.emulator.site.levels_to_map(
-            self._mean(step) + math.sqrt(self.variance_scale) * spread
-        )
+        site, (anomaly, _) = self.emulator.site, self._maps(step)
+        spread = math.sqrt(self.variance_scale) * (draws.transpose(2, 0, 1) - anomaly)
+        return site.levels_to_map(site.level_means(step, self.start) + anomaly + spread)
 
     def bias(self) -> LearnedBias | None:
         """What has been learned of the mean's error, if the emulator has bias terms."""
@@ -181,7 +211,7 @@ class Posterior:
 
     def precision_gain(self, place: PlaceLike, samples: int = 1) -> float:
         """What more samples would add to the precision of the observation at `place`."""
-        return sum(precision for _, precision in self.effect([place] * samples))
+        return sum(precision for _, precision in self._effect([place] * samples))
 
     def check_step(self, step: int | None) -> int:
         """`step`, or now; refused if it is outside the window."""
@@ -192,95 +222,102 @@ class Posterior:
 
     def snapshot(self) -> dict[str, Any]:
         """The state, as numbers and arrays, for `restore` on a new posterior of equal settings."""
-        return {"now": self._now, "engine": self._engine.snapshot(), **self._tallies.snapshot()}
+        parts = {"now": self._now, "engine": self._engine.snapshot(), **self._averages.snapshot()}
+        return {"version": upgrade.VERSION, **parts}
 
     def restore(self, snapshot: dict[str, Any]) -> None:
-        self._now, tallies = snapshot["now"], self._tallies
-        tallies.restore(snapshot)
-        observations = [(key, tallies.observation(key, at)) for key, at in tallies.by_key.items()]
+        """Take up a `snapshot` that this release or any earlier one made."""
+        snapshot, averages = upgrade.upgraded(snapshot, self.emulator), self._averages
+        self._now = snapshot["now"]
+        averages.restore(snapshot)
+        observations = {key: averages.observation(key, at) for key, at in averages.by_key.items()}
         self._engine.restore(snapshot["engine"], self._now, observations)
-
-    # The rest serves `planning` and the daemon, and is not public.
 
     def noise(self, seen: CellStep) -> float:
         """The model's variance of an observation about the field."""
-        return self._tallies.noise(seen.level, seen.count)
+        return self._averages.noise(seen.level, seen.count)
 
-    def effect(self, places: Sequence[PlaceLike]) -> list[tuple[Probe, float]]:
+    # The rest is for this package alone: `planning` and `ahead` use some of it.
+
+    def _effect(self, places: Sequence[PlaceLike]) -> list[tuple[Row, float]]:
         """What one more sample at each of `places` would add to the precision."""
-        tallies, revised = self._tallies, dict[Key, Tally]()
+        averages, revised = self._averages, dict[Key, Average]()
         for place in places:
-            step, cell, weights = self._probe(place)
+            step, cell, weights = self._row(place)
             key = Key(step, cell, weights.index(max(weights)))
-            tally = revised.get(key) or tallies.by_key.get(key) or Tally.blank(key, len(weights))
-            revised[key] = tally.plus(0.0, 0.0, np.array(weights))
+            average = (
+                revised.get(key) or averages.by_key.get(key) or Average.blank(key, len(weights))
+            )
+            revised[key] = average.plus(0.0, 0.0, np.array(weights))
         changes = []
-        for key, tally in revised.items():
-            old = tallies.observation(key, tallies.by_key[key]) if key in tallies.by_key else None
-            changes += precision_changes(old, tallies.observation(key, tally))
-        return [(probe, precision / self.variance_scale) for probe, precision in changes]
+        for key, average in revised.items():
+            old = (
+                averages.observation(key, averages.by_key[key]) if key in averages.by_key else None
+            )
+            changes += precision_changes(old, averages.observation(key, average))
+        return [(row, precision / self.variance_scale) for row, precision in changes]
 
-    def probe_covariances(self, probes: Probes, step: int | None = None) -> tuple[Floats, Floats]:
+    def _covariances(self, rows: Rows, step: int | None = None) -> tuple[Floats, Floats]:
         step, wet = None if step is None else self.check_step(step), self.emulator.site.wet_levels
-        if not probes.size:
+        if not rows.size:
             return np.empty((0, 0)), np.empty((0 if step is None else int(wet.sum()), 0))
-        among, maps = self._engine.covariance(probes, step)
-        with_map = np.empty((0, probes.size)) if maps is None else maps[wet]
+        _, among, maps = self._engine.joint(rows, step)
+        with_map = np.empty((0, rows.size)) if maps is None else maps[wet]
         return self.variance_scale * (among + among.T) / 2, self.variance_scale * with_map
 
-    def first_sample_reductions(self) -> tuple[Floats, list[Key]]:
+    def _first_sample_reductions(self) -> tuple[Floats, list[Key]]:
         """The information map of the wet cells, and the observations at which it does not hold."""
-        levels = range(self.emulator.site.levels)
-        noise = np.array([[self._tallies.noise(level, 1)] for level in levels])
-        shares = finish(self._engine.squares()) / (finish(self._engine.variance(self._now)) + noise)
-        observed = [key for key in self._tallies.by_key if key.step == self._now]
+        noise = self.emulator.level_nuggets[:, None] + self.sensor_sd**2
+        shares = finish(self._engine.squared_covariances()) / (self._maps(self._now)[1] + noise)
+        observed = [key for key in self._averages.by_key if key.step == self._now]
         return self.variance_scale * shares, observed
 
-    def work_ahead(self, neighbours: bool = True, step_may_end: bool = True) -> Work[None]:
-        """Prepare the step change, and for a sample in the last one's cell or its `neighbours`."""
-        cells = []
-        if neighbours and self._last_cell is not None:
-            around = tuple(slice(max(at - 1, 0), at + 2) for at in reversed(self._last_cell))
-            cells = [
-                at for at in self.emulator.site.water_index[around].ravel().tolist() if at >= 0
-            ]
-        return self._engine.work_ahead(cells, step_may_end)
-
-    def work_on_maps(self, steps: Iterable[int], between_levels: bool = False) -> Work[None]:
-        """Do the bulk of `field`, or of `predict`, for those of `steps` that are in the window."""
-        for step in steps:
-            for offset in range(1 + (between_levels and self.emulator.site.levels > 1)):
-                if step in self.steps:
-                    yield from self._engine.variance(step, offset)
-            if step in self.steps:
-                yield from self._engine.mean(step)
-
-    def work_on_information(self) -> Work[None]:
-        yield from self._engine.squares()
-        yield from self._engine.variance(self._now)
+    def _cells_in_reach(self) -> list[int]:
+        """The last sample's water cell, and those beside it."""
+        if self._last_cell is None:
+            return []
+        around = tuple(slice(max(at - 1, 0), at + 2) for at in reversed(self._last_cell))
+        return [at for at in self.emulator.site.water_index[around].ravel().tolist() if at >= 0]
 
     @property
     def _span(self) -> str:
         return f"steps {self.steps.start} to {self.steps[-1]}"
 
-    def _probe(self, place: PlaceLike) -> Probe:
+    def _row(self, place: PlaceLike) -> Row:
         site = self.emulator.site
         (ix, iy, step), depth = resolve(place, site, self.start)
         weights = tuple(site.depth_weights(ix, iy, depth).tolist())
-        return Probe(self.check_step(step), int(site.water_index[iy, ix]), weights)
+        return Row(self.check_step(step), int(site.water_index[iy, ix]), weights)
 
-    def _probes(self, places: Sequence[PlaceLike]) -> Probes:
-        return Probes.of([self._probe(place) for place in places], self.emulator.site.levels)
+    def _rows(self, places: Sequence[PlaceLike]) -> Rows:
+        return Rows.of([self._row(place) for place in places], self.emulator.site.levels)
 
-    def _mean(self, step: int) -> Floats:
-        return self.emulator.site.level_means(step, self.start) + finish(self._engine.mean(step))
+    def _maps(self, step: int) -> tuple[Floats, Floats]:
+        return finish(self._engine.maps(range(step, step + 1)))[0]
 
-    def _predicted(self, key: Key) -> Tally:
+    def _predicted(self, key: Key) -> Average:
         weights = np.eye(self.emulator.site.levels)[levels_around(key.level)]
-        probes = Probes(np.full(len(weights), key.step), np.full(len(weights), key.cell), weights)
-        mean, covariance = self._engine.moments(probes)
+        rows = Rows(np.full(len(weights), key.step), np.full(len(weights), key.cell), weights)
+        mean, covariance, _ = self._engine.joint(rows)
         seen = CellStep(0.0, 0.0, 0.0, self.variance_scale, level=key.level)
-        return Tally(seen, np.zeros(weights.shape[1]), mean, covariance)
+        return Average(seen, np.zeros(weights.shape[1]), mean, covariance)
+
+    # Deprecated. Release 0.2 had these names, so they go on working.
+
+    effect, first_sample_reductions = _effect, _first_sample_reductions
+
+    def probe_covariances(self, probes: Rows, step: int | None = None) -> tuple[Floats, Floats]:
+        return self._covariances(probes, step)
+
+    def work_ahead(self, neighbours: bool = True, step_may_end: bool = True) -> Work[None]:
+        return self.work_on_maps([self._now])
+
+    def work_on_maps(self, steps: Iterable[int], between_levels: bool = False) -> Work[None]:
+        for step in (step for step in steps if step in self.steps):
+            yield from self._engine.maps(range(step, step + 1))
+
+    def work_on_information(self) -> Work[None]:
+        yield from self._engine.squared_covariances()
 
 
 def _make_engine(
@@ -294,7 +331,11 @@ def _make_engine(
     if not all(0 <= count <= MAX_WINDOW_STEPS for count in (behind, ahead, steps)) or steps < 1:
         raise InputError(f"behind and ahead must be 0 to {MAX_WINDOW_STEPS}, and steps at least 1")
     if name == "sweep":
-        return SweepEngine(Prior(emulator, cached_steps=ahead + 2), behind, ahead), behind, ahead
+        return (
+            SweepEngine(Prior(emulator, cached_steps=min(ahead, _CACHED_STEPS) + 2), behind, ahead),
+            behind,
+            ahead,
+        )
     if name == "cholesky":
         return CholeskyEngine(Prior(emulator), steps), max(behind, steps - 1), max(ahead, steps - 1)
     raise InputError(f"the engine must be sweep or cholesky, not {name!r}")

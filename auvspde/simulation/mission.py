@@ -49,7 +49,7 @@ def _draw(
     coefficients = rng.standard_normal((emulator.design.size, 1))
     # One independent copy of the horizontal model for each level, mixed by the root of V.
     copies = dynamics.initial.draw(site.levels, rng)
-    noise_sd = roughness * np.sqrt(emulator.nugget * emulator.vertical.diagonal())[:, None]
+    noise_sd = roughness * np.sqrt(emulator.level_nuggets)[:, None]
     smooth, noise = np.empty((2, steps, *site.wet_levels.shape))
     for step in range(steps):
         anomaly = emulator.vertical_root @ copies[emulator.water_nodes].T

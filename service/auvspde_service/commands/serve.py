@@ -31,6 +31,9 @@ def serve(
     ahead: Annotated[int | None, Option(help="Steps forecast. Default: the window - 1.")] = None,
     steps: flags.Steps = None,
     publish_hz: Annotated[float | None, Option(help="Most maps a second. Default: 2.")] = None,
+    memory_mb: Annotated[
+        float | None, Option(help="Memory to stay within. Default: the system's limit.")
+    ] = None,
     server_key: Annotated[Path | None, Option(help="The daemon's .key_secret, for CURVE.")] = None,
     client_keys: Annotated[Path | None, Option(help="A folder of allowed .key files.")] = None,
     insecure: Annotated[

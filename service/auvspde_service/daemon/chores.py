@@ -1,100 +1,113 @@
-"""What the daemon does between requests: publications, and work that the next sample will need."""
+"""What the daemon does between requests: publications, compressing, and work ahead."""
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
+from auvspde import Posterior
+from auvspde.posterior import ahead
 from auvspde.work import Work
+from auvspde_service.daemon.memory import release_unused
 from auvspde_service.daemon.publisher import Publisher
 from auvspde_service.mission.store import Store
 
 # A reply is often followed at once by another request, which should find the daemon free.
 QUIET_SECONDS = 0.005
-# When requests never stop, publications get a short turn each time that they have waited so long.
-PATIENCE_SECONDS, TURN_SECONDS = 0.2, 0.03
-# A forecast costs many measurements' time, and in such a rush is soon out of date.
-FORECAST_PATIENCE_SECONDS = 2.0
+# When requests never stop, a chore that cannot be left gets a turn after waiting so long.
+PATIENCE_SECONDS = 0.2
+TURN_SECONDS = {"posterior": 0.03, "forecast": 0.01, "compression": 0.4}
+# A long turn is taken between requests, unless one goes on for this long.
+LONG_REQUEST_SECONDS = 1.5
+RELEASE_SECONDS = 0.2
 
 
 @dataclass
 class _Chore:
+    """With no `turn` of so many seconds, it is done only while no request comes."""
+
     seconds_to: Callable[[], float]
     begin: Callable[[], Work[None]]
+    turn: float = 0.0
     work: Work[None] | None = None
+    waiting_since: float = math.inf
 
-    def advance(self) -> bool:
-        """One slice. Returns whether more remains."""
-        self.work = self.work or self.begin()
-        if next(self.work, True) is None:
-            return True
-        self.work = None
-        return False
+    @property
+    def is_due(self) -> bool:
+        return self.work is not None or self.seconds_to() <= 0
+
+    def advance(self, seconds: float) -> None:
+        """One slice, and more until `seconds` have passed."""
+        until = time.monotonic() + seconds
+        work, self.work = self.work or self.begin(), None
+        for _ in work:
+            if time.monotonic() >= until:
+                self.work = work
+                break
+        self.waiting_since = time.monotonic()
 
 
 class Chores:
-    """Most urgent first. When none is left, the daemon rests."""
+    """When none is left, the daemon rests."""
 
     def __init__(self, store: Store, publisher: Publisher) -> None:
-        self._store, self._publisher = store, publisher
-        self._worked_ahead_of: dict[str, object] = {}
+        self._store, self._busy_at, self._released_at = store, -math.inf, -math.inf
+        self._done_for: dict[object, object] = {}
         posterior, forecast = (
-            _Chore(partial(publisher.seconds_to, topic), partial(publisher.publish_maps, topic))
+            _Chore(
+                partial(publisher.seconds_to, topic),
+                partial(publisher.publish_maps, topic),
+                TURN_SECONDS[topic],
+            )
             for topic in ("posterior", "forecast")
         )
-        step_change, neighbours, next_step = (
-            _Chore(partial(self._seconds_to_work, stage), partial(self._work_ahead, stage))
-            for stage in ("step change", "neighbours", "next step")
+        next_sample, next_step = (
+            _Chore(partial(self._seconds_to_work, work), partial(self._work_ahead, work))
+            for work in (ahead.next_sample, ahead.next_step)
         )
-        self._publications = posterior, forecast
-        self._all = posterior, step_change, neighbours, forecast, next_step
-        # On a large grid there may not be time for everything, and forecasts must not starve.
-        self._forecast_first = posterior, step_change, forecast, neighbours, next_step
-        self._busy_at = -float("inf")
-        self._waiting_since = time.monotonic()
+        compression = _Chore(
+            lambda: 0 if ahead.is_compression_due(store.mission.posterior) else math.inf,
+            self._compress,
+            TURN_SECONDS["compression"],
+        )
+        self._by_urgency = posterior, next_sample, compression, forecast, next_step
 
     def seconds_to_next(self) -> float:
-        due = min(0 if chore.work else chore.seconds_to() for chore in self._all)
+        due = min(0 if chore.work else chore.seconds_to() for chore in self._by_urgency)
         return max(due, self._busy_at + QUIET_SECONDS - time.monotonic(), 0)
 
-    def work(self, was_busy: bool) -> None:
-        """`was_busy` is whether a request was handled since the last call."""
+    def work(self, was_busy: bool, is_busy: bool = False) -> None:
+        """Whether a request was worked on since the last call, and whether one is unfinished."""
         now = time.monotonic()
         self._busy_at = now if was_busy else self._busy_at
-        if now - self._busy_at >= QUIET_SECONDS:
-            order = self._forecast_first if self._publisher.is_overtaken("forecast") else self._all
-            if chore := next(filter(_is_due, order), None):
-                chore.advance()
-        elif now - self._waiting_since > PATIENCE_SECONDS:
-            for chore in self._pressing():
-                while chore.advance() and time.monotonic() - now < TURN_SECONDS:
-                    pass
-        elif self._pressing():
-            return
-        self._waiting_since = time.monotonic()
+        is_quiet, first = now - self._busy_at >= QUIET_SECONDS, True
+        for chore in self._by_urgency:
+            is_long = is_busy and chore.turn > PATIENCE_SECONDS
+            patience = LONG_REQUEST_SECONDS if is_long else PATIENCE_SECONDS
+            if was_busy and not chore.turn and chore.seconds_to() <= 0:
+                chore.work = None  # It is out of date, and would hold on to an old belief.
+            if is_quiet or not chore.is_due or chore.waiting_since > now:
+                chore.waiting_since = now
+            elif chore.turn and now - chore.waiting_since > patience:
+                chore.advance(chore.turn)
+            if is_quiet and first and chore.is_due:
+                chore.advance(0)
+                first = False
 
-    def _pressing(self) -> list[_Chore]:
-        """The publications that take turns with requests."""
-        posterior, forecast = self._publications
-        is_overdue = forecast.seconds_to() <= -FORECAST_PATIENCE_SECONDS
-        return list(filter(_is_due, (posterior, forecast) if is_overdue else (posterior,)))
-
-    def _seconds_to_work(self, stage: str) -> float:
-        is_done = self._worked_ahead_of.get(stage) == self._store.mission.version
-        return float("inf") if is_done else 0
-
-    def _work_ahead(self, stage: str) -> Work[None]:
-        mission = self._store.mission
-        self._worked_ahead_of[stage] = version = mission.version
-        if stage == "next step" and not mission.step_may_end:
-            return
-        work = mission.posterior.work_ahead(stage != "step change", stage == "next step")
-        for _ in self._store.counted(work):
+    def _compress(self) -> Work[None]:
+        """This is when memory peaks."""
+        for _ in self._store.counted(ahead.compression(self._store.mission.posterior)):
+            if time.monotonic() - self._released_at > RELEASE_SECONDS:
+                release_unused()
+                self._released_at = time.monotonic()
             yield
-            # A guess at the next step is void once another sample has come.
-            if stage == "next step" and mission.version != version:
-                return
 
+    def _seconds_to_work(self, work: object) -> float:
+        mission = self._store.mission
+        is_wanted = mission.step_may_end or work is not ahead.next_step
+        return 0 if is_wanted and self._done_for.get(work) != mission.version else math.inf
 
-def _is_due(chore: _Chore) -> bool:
-    return chore.work is not None or chore.seconds_to() <= 0
+    def _work_ahead(self, work: Callable[[Posterior], Work[None]]) -> Work[None]:
+        self._done_for[work] = self._store.mission.version
+        return self._store.counted(work(self._store.mission.posterior))

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from auvspde.posterior import ahead
 from auvspde.work import Work
 from auvspde_service.daemon import queries
 from auvspde_service.daemon.watch import Watch
@@ -41,7 +42,7 @@ class Handlers:
     def status(self) -> dict[str, Any]:
         mission = self.store.mission
         posterior, site = mission.posterior, mission.site
-        latency = None
+        latency, (memory_share, is_exact) = None, ahead.memory_use(posterior)
         if self._latencies:
             quantiles = 1000 * np.quantile(self._latencies, [0.5, 0.95, 1])
             latency = dict(zip(("median", "p95", "max"), quantiles, strict=True))
@@ -81,6 +82,8 @@ class Handlers:
                 "clock_resets": mission.clock_resets,
                 "rejections": dict(mission.rejections),
                 "latency_ms": latency,
+                "memory_share": memory_share,
+                "exact": is_exact,
                 **self.store.health(),
             },
         }
@@ -158,7 +161,7 @@ def _optional_facts(mission: Mission) -> dict[str, Any]:
     emulator, facts = mission.emulator, dict[str, Any]()
     if emulator.site.depths is not None:
         facts["depths"] = emulator.site.depths.tolist()
-        facts["level_nuggets"] = (emulator.nugget * emulator.vertical.diagonal()).tolist()
+        facts["level_nuggets"] = emulator.level_nuggets.tolist()
     if (bias := mission.posterior.bias()) is not None:
         facts["bias"] = {name: np.asarray(value).tolist() for name, value in vars(bias).items()}
     if (times := emulator.site.mean_times) is not None:

@@ -16,6 +16,7 @@ from auvspde_service.daemon.access import Access
 from auvspde_service.daemon.chores import Chores
 from auvspde_service.daemon.dispatcher import Dispatcher
 from auvspde_service.daemon.handlers import Handlers
+from auvspde_service.daemon.memory import room_bytes
 from auvspde_service.daemon.publisher import Publisher
 from auvspde_service.daemon.router import Router
 from auvspde_service.daemon.settings import Settings
@@ -40,7 +41,8 @@ def serve(settings: Settings, on_ready: Callable[[str, str], None], follow_stdin
         watch = Watch()
         access = Access(context, settings, cleanup, watch)
         folder = settings.state or Path(f"{settings.emulator.stem}.state")
-        store = Store(folder, load_emulator(settings.emulator), settings.mission)
+        emulator = load_emulator(settings.emulator)
+        store = Store(folder, emulator, settings.mission, room_bytes(settings.memory_mb))
         cleanup.callback(store.close)
         handlers, router, supervisor = Handlers(store, watch), Router(context), Supervisor()
         dispatcher = Dispatcher(router, handlers, watch)
@@ -75,7 +77,7 @@ def serve(settings: Settings, on_ready: Callable[[str, str], None], follow_stdin
             with watch.surviving("work between requests"):
                 store.maintain()
                 publisher.publish_status()
-                chores.work(was_busy)
+                chores.work(was_busy, dispatcher.is_busy)
             watch.review(store.mission)
             supervisor.feed_watchdog()
         supervisor.notify("STOPPING=1")

@@ -12,6 +12,7 @@ from typing import Any
 import zmq
 
 from auvspde.formats.packing import pack
+from auvspde.posterior import ahead
 from auvspde.work import Work
 from auvspde_service.daemon import queries
 from auvspde_service.daemon.handlers import Handlers
@@ -23,18 +24,25 @@ REPEAT_SECONDS = 30.0
 QUEUED_PER_SUBSCRIBER, QUEUED_BYTES = 24, 16 * 2**20
 # Work on maps starts again when a step change overtakes it, but not for ever.
 _ATTEMPTS = 3
-# A forecast costs about as many times more as it has levels, and is sent that much less often.
-MOST_FORECAST_SLOWING = 6
+# The budget for forecasts: a share of the time, of which so many seconds can be saved up.
+FORECAST_SHARE, SAVED_SECONDS = 0.01, 0.3
 
 
 @dataclass
-class _Maps:
+class _Topic:
+    """It may take `share` of the time. What it has taken is earned back by `paid_at`."""
+
     steps: Callable[[Mission], range]
     content: Callable[[Mission], dict[str, Any]]
-    interval: float
+    share: float = math.inf
     version: object = None
     sent_at: float = -math.inf
-    is_overtaken: bool = False
+    paid_at: float = -math.inf
+
+    def charge(self, seconds: float) -> None:
+        now = time.monotonic()
+        since = max(self.paid_at, now - SAVED_SECONDS / self.share)
+        self.paid_at = min(since + seconds / self.share, now + REPEAT_SECONDS)
 
 
 class Publisher:
@@ -47,10 +55,10 @@ class Publisher:
         self.socket.sndhwm = min(max(QUEUED_BYTES // forecast_bytes, 6), QUEUED_PER_SUBSCRIBER)
         self.socket.rcvhwm, self.socket.maxmsgsize = 16, 4096
         self.socket.tcp_keepalive, self.socket.tcp_keepalive_idle = 1, 60
-        self._handlers, slowing = handlers, min(mission.site.levels, MOST_FORECAST_SLOWING)
+        self._handlers, self._interval = handlers, 1 / hertz
         self._maps = {
-            "posterior": _Maps(queries.present_step, queries.field, 1 / hertz),
-            "forecast": _Maps(queries.forecast_steps, queries.forecast, slowing / hertz),
+            "posterior": _Topic(queries.present_step, queries.field),
+            "forecast": _Topic(queries.forecast_steps, queries.forecast, FORECAST_SHARE),
         }
         self._prefixes: set[bytes] = set()
         self._status_at = -math.inf
@@ -75,12 +83,8 @@ class Publisher:
             return self._status_at + STATUS_SECONDS - time.monotonic()
         maps = self._maps[topic]
         is_changed = maps.version != self._handlers.store.mission.version
-        interval = maps.interval if is_changed else max(REPEAT_SECONDS, maps.interval)
-        return maps.sent_at + interval - time.monotonic()
-
-    def is_overtaken(self, topic: str) -> bool:
-        """Whether a step change has made the work on `topic` start again."""
-        return self._maps[topic].is_overtaken
+        interval = self._interval if is_changed else max(REPEAT_SECONDS, self._interval)
+        return max(maps.sent_at + interval, maps.paid_at) - time.monotonic()
 
     def publish_status(self) -> None:
         if self.seconds_to("status") <= 0:
@@ -88,28 +92,34 @@ class Publisher:
             self._send("status", self._handlers.status())
 
     def publish_maps(self, topic: str) -> Work[None]:
-        maps, store = self._maps[topic], self._handlers.store
+        maps, began = self._maps[topic], time.thread_time()
         try:
-            for _ in range(_ATTEMPTS):
-                posterior, now = store.mission.posterior, store.mission.posterior.now
-                for _ in posterior.work_on_maps(maps.steps(store.mission)):
-                    yield
-                    if posterior.now != now:
-                        maps.is_overtaken = True
-                        break
-                else:
-                    break
-            self._send(topic, maps.content(store.mission))
+            for _ in self._prepare(maps):
+                maps.charge(time.thread_time() - began)
+                yield
+                began = time.thread_time()
+            self._send(topic, maps.content(self._handlers.store.mission))
         finally:
             # After a fault too, or it would be tried again without a pause.
-            maps.version, maps.sent_at = store.mission.version, time.monotonic()
-            maps.is_overtaken = False
+            maps.version, maps.sent_at = self._handlers.store.mission.version, time.monotonic()
+            maps.charge(time.thread_time() - began)
 
     def flush(self) -> None:
         for topic, maps in self._maps.items():
             is_changed = maps.version != self._handlers.store.mission.version
             if is_changed and self.seconds_to(topic) < math.inf:
                 self._send(topic, maps.content(self._handlers.store.mission))
+
+    def _prepare(self, maps: _Topic) -> Work[None]:
+        for _ in range(_ATTEMPTS):
+            mission = self._handlers.store.mission
+            now = mission.posterior.now
+            for _ in ahead.maps(mission.posterior, maps.steps(mission)):
+                yield
+                if mission.posterior.now != now:
+                    break
+            else:
+                return
 
     def _send(self, topic: str, content: dict[str, Any]) -> None:
         self.socket.send_multipart([topic.encode(), pack({"ok": True, **content})], copy=False)

@@ -5,14 +5,24 @@ from typing import Any
 import numpy as np
 
 from auvspde import Refused, excursion, information, score
+from auvspde.posterior import ahead
 from auvspde.posterior.places import resolve
-from auvspde.work import Work
+from auvspde.work import Work, finish
 from auvspde_service.mission.mission import Mission
 from auvspde_service.protocol import messages
+
+# More places than this take long enough to keep measurements waiting.
+MANY_PLACES = 500
 
 
 def is_long(request: messages.Message) -> bool:
     """Whether the request's cost grows enough with its size to keep measurements waiting."""
+    is_large = isinstance(request, messages.Predict) and len(request.places) > MANY_PLACES
+    return is_large or may_be_overtaken(request)
+
+
+def may_be_overtaken(request: messages.Message) -> bool:
+    """Whether the protocol lets the client's later requests be answered first."""
     if isinstance(request, messages.Predict):
         return request.covariance
     return isinstance(request, messages.Score | messages.Sample)
@@ -22,17 +32,17 @@ def groundwork(mission: Mission, request: messages.Message) -> Work[None]:
     """The bulk of `answer`, in a form that measurements can interrupt."""
     posterior = mission.posterior
     match request:
-        case messages.FieldQuery() | messages.Excursion():
-            yield from posterior.work_on_maps([posterior.check_step(request.step)])
-        case messages.Predict():
-            places = _places(mission, request.places)
-            steps, depths = {place[2] for place in places}, {place[3] for place in places}
-            levels = () if mission.site.depths is None else mission.site.depths
-            yield from posterior.work_on_maps(sorted(steps), not depths <= {None, *levels})
-        case messages.Score(criterion="eibv"):
-            yield from posterior.work_on_maps([posterior.check_step(request.target_step)])
+        case (
+            messages.FieldQuery(step=step)
+            | messages.Excursion(step=step)
+            | messages.Score(criterion="eibv", target_step=step)
+        ):
+            step = posterior.check_step(step)
+            yield from ahead.maps(posterior, range(step, step + 1))
         case messages.Information():
-            yield from posterior.work_on_information()
+            yield from ahead.information(posterior)
+        case messages.Predict() | messages.Score() | messages.Sample():
+            yield from ahead.step_change(posterior)
 
 
 def answer(mission: Mission, request: messages.Message) -> dict[str, Any]:
@@ -82,6 +92,7 @@ def forecast_steps(mission: Mission) -> range:
 
 def forecast(mission: Mission) -> dict[str, Any]:
     posterior, steps = mission.posterior, forecast_steps(mission)
+    finish(ahead.maps(posterior, steps))
     fields = [posterior.field(step) for step in steps]
     shape = len(steps), *mission.site.map_shape
     return {

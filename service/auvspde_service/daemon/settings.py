@@ -22,6 +22,7 @@ class Settings(MissionSettings, BaseSettings):
     requests: str = REQUESTS
     publish: str = PUBLISH
     publish_hz: Annotated[float, Field(ge=0.01, le=100)] = 2.0
+    memory_mb: Annotated[float, Field(gt=0)] | None = None
     server_key: Path | None = None
     client_keys: Path | None = None
     insecure: bool = False

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from auvspde import Refused
+from auvspde.posterior import ahead
 from auvspde_service.mission.clock import Clock
 from auvspde_service.mission.mission import STUCK_SAMPLES, Mission, Outcome
 from auvspde_service.throttle import REPEAT_SECONDS, Throttle
@@ -15,11 +16,13 @@ from auvspde_service.throttle import REPEAT_SECONDS, Throttle
 # More than the clock rejects while it confirms a leap.
 UNUSED_SAMPLES = 10
 QUIET_SECONDS = 120.0
+MEMORY_WARNING_SHARE = 0.7
 
 _ENDED = {
     "stuck": "the sensor's value changes again",
     "unused": "measurements are accepted again",
     "quiet": "measurements arrive again",
+    "memory": "the state is well within its memory again",
     "mean": "the mean's times cover the present again",
 }
 
@@ -112,6 +115,17 @@ class Watch:
                 f"the mission has outrun its forecast by {hours:.1f} h: the last mean is held"
                 if hours > 0
                 else f"the mission is {-hours:.1f} h before its forecast: the first mean is held"
+            )
+        share, is_exact = ahead.memory_use(mission.posterior)
+        if not is_exact:
+            conditions["inexact"] = (
+                "the state outgrew its memory, so faint traces of old measurements were forgotten: "
+                "maps are no longer exact, and variances may be too large. The journal is whole"
+            )
+        elif share > MEMORY_WARNING_SHARE:
+            conditions["memory"] = (
+                f"the state has {share:.0%} of the memory that it may have, and past that maps "
+                "will not be exact: give the daemon more memory, or use fewer levels or cells"
             )
         for name in conditions.keys() - self._conditions.keys():
             log.warning(conditions[name])

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 from auvspde.errors import Refused
 from auvspde.posterior.places import TIME_SLACK_SECONDS
@@ -15,6 +16,7 @@ VOTES_OTHERWISE = 5
 # A leap longer than both of these is a clock being set, not time passing.
 LONGEST_GAP_SECONDS = 30 * 86_400
 LONGEST_GAP_STEPS = 1000
+MAX_EARLIER_ORIGINS = 256
 
 
 class Rules(NamedTuple):
@@ -148,3 +150,33 @@ class Clock(NamedTuple):
     def _set_to(self, time: float, rules: Rules) -> "Clock":
         """Carry on from the present, which is from now on called `time`."""
         return Clock(time - self._elapsed(rules), self.now, time)
+
+
+@dataclass
+class Resets:
+    """How often the clock was reset, and the origins that it had before.
+
+    They are read off its successive states, so that every release's journal gives them.
+    """
+
+    count: int = 0
+    origins: list[float] = field(default_factory=list)
+
+    def follow(self, before: Clock, after: Clock, start: float | None, was_forced: bool) -> Clock:
+        """Note any reset, and return `after`, which begins at `start` if it has no origin."""
+        after = after._replace(origin=start) if after.origin is None else after
+        # Otherwise `before` has only a start that was changed after the entry was written.
+        was_in_use = before.latest is not None or before.votes or was_forced
+        old, new = before.origin, after.origin
+        if was_in_use and old is not None and new is not None and old != new:
+            origins = [*self.origins, old]
+            if new in origins:
+                # The set-backs since are over: their origins would make the next look like a gap.
+                at = origins.index(new)
+                origins[at:] = [origin for origin in origins[at:] if origin > new]
+            self.count, self.origins = self.count + 1, origins[-MAX_EARLIER_ORIGINS:]
+        return after
+
+    def snapshot(self) -> list[Any]:
+        """The constructor's arguments."""
+        return [self.count, self.origins]

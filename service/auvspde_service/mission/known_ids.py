@@ -49,12 +49,8 @@ class Ledger:
     """The measurements that were accepted or rejected, by id and by content."""
 
     def __init__(self, snapshot: Iterable[Any] = ((), (), (), ())) -> None:
-        # `_bare` has ids from a version 1 checkpoint, which kept no content.
+        # `_bare` has accepted ids whose content is not known.
         self._bare, self._rejected, self._ids, self._accepted = (KnownIds(*ids) for ids in snapshot)
-
-    @classmethod
-    def from_version_1(cls, accepted: Any, rejected: Any) -> "Ledger":
-        return cls((accepted, rejected, (), ()))
 
     def is_duplicate(self, entry: Entry) -> bool:
         if entry.get("id") in self._ids:
@@ -74,11 +70,6 @@ class Ledger:
 
     def reject(self, entry: Entry) -> None:
         self._rejected.add(_fingerprint(entry))
-
-    def recall(self, entry: Entry) -> None:
-        """Learn the content of a bare id from its entry."""
-        if "at" in entry and entry.get("id") in self._bare:
-            self.accept(entry)
 
     def snapshot(self) -> list[Any]:
         """The constructor's argument."""

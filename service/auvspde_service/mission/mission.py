@@ -4,22 +4,22 @@
 journal stores entries, so a restart repeats no judgement, whatever the settings have become.
 """
 
+import math
 import sys
 from collections import Counter
-from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 from auvspde import CellStep, Emulator, Posterior, Refused
-from auvspde_service.mission.clock import Clock, Rules
+from auvspde.posterior import ahead
+from auvspde_service.mission.clock import Clock, Resets, Rules
 from auvspde_service.mission.known_ids import Ledger
 from auvspde_service.mission.records import Entry, as_stored
 from auvspde_service.mission.settings import MissionSettings
 from auvspde_service.protocol.messages import MAX_ID_CHARACTERS, Tick, parse_measurement
 
 STUCK_SAMPLES = 60
-MAX_EARLIER_ORIGINS = 256
 _ANY_DEPTH = -sys.float_info.max, sys.float_info.max
 
 
@@ -30,7 +30,9 @@ class Outcome(NamedTuple):
 
 
 class Mission:
-    def __init__(self, emulator: Emulator, settings: MissionSettings) -> None:
+    def __init__(
+        self, emulator: Emulator, settings: MissionSettings, memory_bytes: float = math.inf
+    ) -> None:
         self.emulator, self.settings = emulator, settings
         self.site = replace(
             emulator.site, depth_band=settings.depth_band or emulator.site.depth_band
@@ -38,12 +40,12 @@ class Mission:
         # Depths are judged once, by `admit`, against the band that was in force then.
         admitted = replace(emulator, site=replace(emulator.site, depth_band=_ANY_DEPTH))
         self.posterior = Posterior(admitted, **settings.model_dump(exclude={"depth_band"}))
+        ahead.limit_memory(self.posterior, memory_bytes)
         self.rules = Rules(
             self.site.step_seconds, self.posterior.behind, self.posterior.ahead, emulator.last_step
         )
         self.clock = Clock(settings.start)
-        self.clock_resets = 0
-        self._earlier_origins: list[float] = []
+        self._resets = Resets()
         self.accepted = 0
         self.rejections: Counter[str] = Counter()
         self._ledger = Ledger()
@@ -52,6 +54,10 @@ class Mission:
         self._repeats = 0
         self.step_may_end = False
         """A guess that the next sample will begin a new step. It only directs idle work."""
+
+    @property
+    def clock_resets(self) -> int:
+        return self._resets.count
 
     @property
     def sensor_stuck(self) -> bool:
@@ -90,7 +96,7 @@ class Mission:
         # A sample taken too deep or off the grid still tells the time.
         is_new = not self._ledger.was_rejected(entry)
         entry["clock"], step = self.clock.after(
-            measurement, self.rules, self._earlier_origins, may_vote=is_new
+            measurement, self.rules, self._resets.origins, may_vote=is_new
         )
         try:
             self._check_id(entry)
@@ -98,20 +104,23 @@ class Mission:
                 raise step
             cell = self.site.locate(**measurement.position)
             self.site.check_sample(measurement.value, measurement.depth)
+            ahead.check_room(self.posterior, cell, step, measurement.depth)
             entry["at"] = *cell, step
         except Refused as refusal:
             entry["refused"] = refusal.reason, str(refusal)
         return entry
 
     def admit_tick(self, tick: Tick) -> Entry:
-        clock, step = self.clock.after(tick, self.rules, self._earlier_origins, force=tick.force)
+        clock, step = self.clock.after(tick, self.rules, self._resets.origins, force=tick.force)
         entry = Entry(clock=clock, tick=as_stored(tick))
         if isinstance(step, Refused):
             entry["refused"] = step.reason, str(step)
         return entry
 
     def apply(self, entry: Entry) -> Outcome:
-        self._follow_clock(entry)
+        clock, was_forced = Clock(*entry["clock"]), entry.get("tick", {}).get("force", False)
+        self.clock = self._resets.follow(self.clock, clock, self.settings.start, was_forced)
+        self.posterior.start = self.clock.origin
         refusal = Refused(*entry["refused"]) if "refused" in entry else None
         if "tick" in entry:
             try:
@@ -152,7 +161,7 @@ class Mission:
     def snapshot(self) -> dict[str, Any]:
         return {
             "clock": list(self.clock),
-            "resets": [self.clock_resets, self._earlier_origins],
+            "resets": self._resets.snapshot(),
             "accepted": self.accepted,
             "rejections": dict(self.rejections),
             "ledger": self._ledger.snapshot(),
@@ -163,40 +172,10 @@ class Mission:
     def restore(self, snapshot: dict[str, Any]) -> None:
         self.clock = Clock(*snapshot["clock"])
         self.accepted, self.rejections = snapshot["accepted"], Counter(snapshot["rejections"])
-        if "ledger" in snapshot:
-            self._ledger = Ledger(snapshot["ledger"])
-            self.clock_resets, self._earlier_origins = snapshot["resets"]
-        else:
-            self._ledger = Ledger.from_version_1(*snapshot["ids"])
+        self._ledger, self._resets = Ledger(snapshot["ledger"]), Resets(*snapshot["resets"])
         self._last_value, self._repeats = snapshot["sensor"]
         self.posterior.restore(snapshot["posterior"])
         self.posterior.start = self.clock.origin
-
-    def recall(self, entries: Iterable[Entry]) -> None:
-        """Learn from the entries behind a version 1 snapshot what it did not keep."""
-        restored, self.clock = self.clock, Clock(self.settings.start)
-        for entry in entries:
-            self._follow_clock(entry)
-            self._ledger.recall(entry)
-        self._follow_clock(Entry(clock=restored))
-
-    def _follow_clock(self, entry: Entry) -> None:
-        """Resets are read off the entries, so that every release's journal gives them."""
-        before, self.clock = self.clock, Clock(*entry["clock"])
-        if self.clock.origin is None:
-            self.clock = self.clock._replace(origin=self.settings.start)
-        self.posterior.start = self.clock.origin
-        # Otherwise `before` has only a start that was changed after this entry was written.
-        was_in_use = before.latest is not None or before.votes or entry.get("tick", {}).get("force")
-        old, new = before.origin, self.clock.origin
-        if was_in_use and old is not None and new is not None and old != new:
-            self.clock_resets += 1
-            origins = [*self._earlier_origins, old]
-            if new in origins:
-                # The set-backs since are over: their origins would make the next look like a gap.
-                at = origins.index(new)
-                origins[at:] = [origin for origin in origins[at:] if origin > new]
-            self._earlier_origins = origins[-MAX_EARLIER_ORIGINS:]
 
     def _check_id(self, entry: Entry) -> None:
         if self._ledger.is_taken(entry):

@@ -4,6 +4,7 @@ import errno
 import fcntl
 import itertools
 import logging
+import math
 import os
 import time
 from collections import deque
@@ -16,16 +17,19 @@ from typing import Any, NamedTuple
 from auvspde import Emulator, InputError
 from auvspde.formats.container import Container, NewerFormat
 from auvspde.formats.files import sync
+from auvspde.posterior import ahead
 from auvspde.work import Work
 from auvspde_service.mission.journal import JournalReader, JournalWriter
 from auvspde_service.mission.mission import Mission
 from auvspde_service.mission.records import JOURNAL, Entry, read_content
 from auvspde_service.mission.settings import MissionSettings
+from auvspde_service.mission.upgrade import upgraded
 
 CHECKPOINT = "checkpoint"
-CHECKPOINT_FILE = Container("checkpoint", b"AUVSPDEc", version=2)
-# A checkpoint is written once a restart would have this much computing to repeat.
-REDO_SECONDS = 1.0
+CHECKPOINT_FILE = Container("checkpoint", b"AUVSPDEc", version=3)
+# A checkpoint is written once a restart would have this much computing to repeat, and so many
+# times what writing the last one took.
+REDO_SECONDS, REDO_WRITINGS = 1.0, 25
 CHECKPOINT_EVERY_SECONDS = 600.0
 RETRY_SECONDS = 5.0
 
@@ -47,10 +51,16 @@ class _Start(NamedTuple):
 class Store:
     """Locks `folder` and resumes its `mission`. A folder that is refused is left untouched."""
 
-    def __init__(self, folder: Path, emulator: Emulator, settings: MissionSettings) -> None:
+    def __init__(
+        self,
+        folder: Path,
+        emulator: Emulator,
+        settings: MissionSettings,
+        memory_bytes: float = math.inf,
+    ) -> None:
         assert emulator.checksum is not None
         self._folder, self._emulator, self._settings = folder, emulator, settings
-        self._checksum = emulator.checksum
+        self._checksum, self._memory_bytes = emulator.checksum, memory_bytes
         self._redo_seconds = 0.0
         self._checkpoint_seconds = 0.0
         self._checked_at = time.monotonic()
@@ -118,8 +128,9 @@ class Store:
         waited = time.monotonic() - self._checked_at
         if not self.durable:
             due = waited > RETRY_SECONDS
-        elif self._redo_seconds > max(REDO_SECONDS, 10 * self._checkpoint_seconds):
-            due = True
+        elif self._redo_seconds > max(REDO_SECONDS, REDO_WRITINGS * self._checkpoint_seconds):
+            # An anchor that is about to be compressed would only make it larger.
+            due = not ahead.is_compression_due(self.mission.posterior)
         else:
             due = self._redo_seconds > 0 and waited > CHECKPOINT_EVERY_SECONDS
         if due:
@@ -185,6 +196,7 @@ class Store:
                 applied += 1
                 for entry in content.entries:
                     self.mission.apply(entry)
+        ahead.defer_compression(self.mission.posterior)
         serial = max(reader.serial, covered)
         self._damaged_bytes, self._missing_at_start = reader.damaged_bytes, serial - found - applied
         self._unseen = unseen + serial - covered - applied
@@ -222,7 +234,7 @@ class Store:
             deque(self._reader(), 0)
             log.warning("rebuilding from the journal, as the checkpoint is unusable: %s", error)
             self._is_checkpoint_unusable = True
-        return _Start(Mission(self._emulator, self._settings))
+        return _Start(Mission(self._emulator, self._settings, self._memory_bytes))
 
     def _from_checkpoint(self) -> _Start | None:
         path = self._folder / CHECKPOINT
@@ -233,7 +245,9 @@ class Store:
             if not any(self._reader()):
                 raise _Foreign(f"{self._folder} belongs to another emulator")
             raise ValueError("it is another emulator's")
-        serial, unseen = int(content["serial"]), int(content.get("unseen", 0))
+        serial = int(content["serial"])
+        content = upgraded(content, self._entries_until(serial))
+        unseen = int(content["unseen"])
         settings = MissionSettings(**content["settings"])
         if settings != self._settings:
             if serial - sum(record.serial <= serial for record in self._reader()) <= unseen:
@@ -241,10 +255,8 @@ class Store:
                 return None
             # A rebuild would lose measurements. The depth band only judges those still to come.
             settings = settings.changed({"depth_band": self._settings.depth_band})
-        mission = Mission(self._emulator, settings)
+        mission = Mission(self._emulator, settings, self._memory_bytes)
         mission.restore(content["mission"])
-        if "unseen" not in content:  # version 1
-            mission.recall(self._entries_until(serial))
         return _Start(mission, serial, unseen)
 
     def _reader(self) -> JournalReader:

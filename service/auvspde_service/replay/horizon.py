@@ -57,7 +57,7 @@ def horizon_scores(
         start=start,
     )
     mean, variance, prior = np.empty((3, len(values)))
-    noise = emulator.nugget * emulator.vertical.diagonal()[levels] + sensor_sd**2
+    noise = emulator.level_nuggets[levels] + sensor_sd**2
     # Samples that know the same older ones, and share a step, are predicted together.
     firsts = np.flatnonzero(np.diff(known, prepend=-1) | np.diff(steps, prepend=-1))
     taken = 0

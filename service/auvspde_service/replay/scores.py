@@ -93,7 +93,7 @@ class TruthScore:
     ) -> None:
         self._truth, self._client, self._scorecard = truth, client, scorecard
         self._site = emulator.site
-        self._nuggets = emulator.nugget * emulator.vertical.diagonal()[:, None, None]
+        self._nuggets = emulator.level_nuggets[:, None, None]
         self._next_step = 0
         self._counts: list[int] = []
         self._means: list[list[float]] = []

@@ -19,7 +19,7 @@ def fly(seed, roughness=1.0, spike_at=None, **settings):
         if seen.count == 1:
             errors.append(value - seen.predicted_mean)
             variances.append(seen.variance_scale * (seen.predicted_variance + emulator.nugget))
-    return posterior._tallies.calibration().scale, errors, variances
+    return posterior._averages.calibration().scale, errors, variances
 
 
 def test_intervals_hold_when_the_emulator_is_right():

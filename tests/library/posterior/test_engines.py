@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from auvspde import InputError, Posterior, Refused
 from auvspde.formats.packing import pack, unpack
-from auvspde.posterior import tallies
+from auvspde.posterior import averages
 from tests.models import (
     ENGINES,
     EXACT,
@@ -173,7 +173,7 @@ def test_a_refused_sample_names_its_reason_and_changes_nothing(reason, change):
 
 
 def test_a_full_window_takes_repeats_but_no_new_cell_steps(monkeypatch):
-    monkeypatch.setattr(tallies, "MAX_CELL_STEPS", 2)
+    monkeypatch.setattr(averages, "MAX_CELL_STEPS", 2)
     posterior = observe_all(Posterior(make_emulator()), [(3, 3, 0, 20), (4, 3, 0, 20)] * 2)
     with pytest.raises(Refused, match="holds 2 cell-steps"):
         posterior.observe(20, cell=(5, 3), step=0)

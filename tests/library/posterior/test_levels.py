@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from auvspde import InputError, Posterior, Refused, information, score
 from auvspde.formats.packing import pack, unpack
+from auvspde.posterior import ahead
 from auvspde.work import finish
 from tests.models import (
     DEPTHS,
@@ -22,7 +23,19 @@ from tests.models import (
 )
 
 each_engine = pytest.mark.parametrize("engine", ENGINES)
+IDLE_WORK = ahead.next_sample, ahead.compression, ahead.next_step
 sensor_sds = st.sampled_from([0.0, 0.3])
+
+
+@pytest.fixture(params=["small", "large"])
+def any_size(request, monkeypatch):
+    """Large anchors are compressed late, and in several blocks and runs."""
+    if request.param == "large":
+        monkeypatch.setattr("auvspde.posterior.sweep._LARGE_BYTES", 0)
+        monkeypatch.setattr("auvspde.posterior.sweep._LARGE_ANCHOR_STEPS", 4)
+        monkeypatch.setattr("auvspde.posterior.compress._BLOCK_COLUMNS", 8)
+        monkeypatch.setattr("auvspde.posterior.conditional._ROWS_AT_ONCE", 5)
+        monkeypatch.setattr("auvspde.posterior.maps._FEW_WHEN_NOT_CARRIED", 2)
 
 
 def assert_exact(posterior, samples):
@@ -49,6 +62,7 @@ def test_every_map_is_exact_after_every_sample(engine, emulator, steps, sensor_s
         assert_exact(observe_all(posterior, samples[max(count - 1, 0) : count]), samples[:count])
 
 
+@pytest.mark.usefixtures("any_size")
 @given(
     emulators | levelled_emulators,
     st.lists(st.sampled_from([0, 0, 0, 0, 1, 1, 2, 7, 40, -1, -3]), max_size=40),
@@ -69,9 +83,11 @@ def test_gaps_late_samples_restarts_and_idle_time_leave_it_exact(emulator, moves
             snapshot, busy, paused = busy.snapshot(), Posterior(emulator, **settings), []
             busy.restore(unpack(pack(snapshot)))
         # Work that is begun, overtaken by samples, and taken up again.
-        paused += [busy.work_ahead(), busy.work_on_maps(busy.steps, True)]
-        paused += [busy.work_on_information()]
-        for index in rng.integers(max(len(paused) - 9, 0), len(paused), rng.integers(60)):
+        ahead.defer_compression(busy)
+        paused += [work(busy) for work in (*IDLE_WORK, ahead.information)]
+        past, forecasts = int(rng.choice(busy.steps)), range(busy.now + 1, busy.steps.stop)
+        paused += [ahead.maps(busy, range(past, past + 1)), ahead.maps(busy, forecasts)]
+        for index in rng.integers(max(len(paused) - 18, 0), len(paused), rng.integers(60)):
             next(paused[index], None)
     assert_exact(busy, samples)
     plain = observe_all(Posterior(emulator, **settings), samples)
@@ -90,11 +106,12 @@ def test_maps_are_exact_when_all_work_ahead_is_done_between_samples(emulator, se
         np.testing.assert_allclose(information(posterior), expected, rtol=EXACT, atol=1e-9)
         now = range(field.step, field.step + 1)
         Dense(emulator, samples[:count], now, sensor_sd).assert_matches(field)
-        if rng.random() < 0.8:
-            finish(posterior.work_ahead())
+        for work in IDLE_WORK if rng.random() < 0.8 else ():
+            finish(work(posterior))
     assert posterior.variance_scale == pytest.approx(plain.variance_scale, rel=1e-8)
 
 
+@pytest.mark.usefixtures("any_size")
 @pytest.mark.parametrize(("kind", "depths"), [("white", DEPTHS), ("matern", None)])
 def test_a_long_mission_stays_exact_though_patterns_are_dropped(kind, depths):
     emulator = make_emulator(kind, nx=18, ny=14, depths=depths, bias=True)

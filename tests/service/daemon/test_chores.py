@@ -1,18 +1,17 @@
 import time
-from contextlib import closing
-from dataclasses import replace
 
 import pytest
 import zmq
 
 from auvspde import load_emulator
+from auvspde.posterior import ahead
 from auvspde.work import finish
 from auvspde_service.daemon import chores, queries
 from auvspde_service.daemon.handlers import Handlers
-from auvspde_service.daemon.publisher import Publisher
+from auvspde_service.daemon.publisher import REPEAT_SECONDS, Publisher
 from auvspde_service.mission.settings import MissionSettings
 from auvspde_service.mission.store import Store
-from tests.models import DEPTHS, make_emulator
+from tests.models import Dense
 
 
 @pytest.fixture
@@ -55,25 +54,40 @@ def test_a_forecast_is_computed_only_while_somebody_subscribes(idle):
     assert [accepted for accepted, *_ in computed] == [2]
 
 
-@pytest.mark.parametrize(("depths", "seconds"), [(None, 10), (DEPTHS, 30)])
-def test_forecasts_with_levels_are_published_less_often(depths, seconds, tmp_path):
-    emulator = replace(make_emulator(depths=depths), checksum="00" * 32)
-    with (
-        closing(Store(tmp_path, emulator, MissionSettings())) as store,
-        zmq.Context() as context,
-        context.socket(zmq.SUB) as subscriber,
-    ):
-        publisher = Publisher(context, Handlers(store), hertz=0.1)
-        publisher.socket.bind("inproc://maps")
-        subscriber.connect("inproc://maps")
-        subscriber.subscribe("")
-        publisher.notice_subscriber()
-        for topic in ("posterior", "forecast"):
-            finish(publisher.publish_maps(topic))
-        store.mission.posterior.advance(1)
-        waits = [publisher.seconds_to(topic) for topic in ("posterior", "forecast")]
-        publisher.socket.close(0)
-    assert waits == pytest.approx([10, seconds], abs=5)
+@pytest.mark.parametrize(
+    ("costs", "wait"), [([0.01], 0.5), ([0.2, 0.2], 10), ([0.5], 20), ([60], REPEAT_SECONDS)]
+)
+def test_a_forecast_waits_until_the_budget_has_paid_for_the_last(idle, monkeypatch, costs, wait):
+    store, publisher, _, _ = idle
+    publisher.socket.bind("inproc://maps")
+    subscriber = publisher.socket.context.socket(zmq.SUB)
+    subscriber.connect("inproc://maps")
+    subscriber.subscribe("")
+    publisher.notice_subscriber()
+    spent = []
+    monkeypatch.setattr(time, "monotonic", lambda: 1000.0)
+    monkeypatch.setattr(time, "thread_time", lambda: sum(spent))
+    monkeypatch.setattr(publisher, "_send", lambda *_: spent.append(sum(costs[len(spent) :][:1])))
+    monkeypatch.setattr(publisher, "_interval", 0.5)
+    for _ in costs:
+        finish(publisher.publish_maps("forecast"))
+    finish(publisher.publish_maps("posterior"))
+    store.mission.posterior.advance(1)
+    waits = [publisher.seconds_to(topic) for topic in ("posterior", "forecast")]
+    assert waits == pytest.approx([0.5, wait])
+
+
+def test_compressing_is_left_to_idle_time(idle):
+    store, _, _, rest = idle
+    for step in range(4):
+        measure(store, step, step)
+    assert ahead.is_compression_due(store.mission.posterior)
+    rest()
+    assert not ahead.is_compression_due(store.mission.posterior)
+    samples = [(step, 3, step, 20.0) for step in range(4)]
+    Dense(store.mission.emulator, samples, range(3, 4)).assert_matches(
+        store.mission.posterior.field()
+    )
 
 
 def test_after_idle_time_a_neighbouring_cell_needs_no_solve(idle, monkeypatch):

@@ -9,8 +9,10 @@ import pytest
 import zmq
 
 from auvspde import Refused, save_emulator
+from auvspde.formats.packing import unpack
 from auvspde_service.client import Client, NoReply
-from auvspde_service.daemon.backlog import Backlog, Letter
+from auvspde_service.daemon import queries
+from auvspde_service.daemon.router import Backlog, Envelope
 from tests.models import make_emulator
 
 GOOD = {"cell": [3, 3], "step": 0, "value": 21.0}
@@ -103,8 +105,8 @@ def test_the_backlog_is_bounded_for_each_client_and_takes_turns():
     backlog = Backlog()
     with pytest.raises(Refused, match="waiting"):
         for _ in range(10):
-            backlog.add(Letter([b"flood"], bytes(2**20)))
-    backlog.add(Letter([b"quiet"], b""))
+            backlog.add(Envelope([b"flood"], bytes(2**20)))
+    backlog.add(Envelope([b"quiet"], b""))
     assert [backlog.take().client for _ in range(3)] == [b"flood", b"quiet", b"flood"]
 
 
@@ -137,3 +139,15 @@ def test_the_client_gives_up_on_a_dead_daemon_and_finds_it_again(serve):
         daemon.start()
         client.timeout = 30
         assert client.status()["seq"] == 0
+
+
+def test_a_large_prediction_is_answered_in_order(serve):
+    daemon = serve()
+    places = [{"cell": [3, 3], "step": step % 2} for step in range(queries.MANY_PLACES + 1)]
+    with daemon.socket() as socket, daemon.client() as client:
+        for number, request in enumerate([{"op": "predict", "places": places}, {"op": "status"}]):
+            socket.send(msgpack.packb(request | {"request_id": number}))
+        expected = client.predict(places[:2])
+        first, second = (unpack(socket.recv()) for _ in range(2))
+    assert (first["request_id"], second["request_id"]) == (0, 1)
+    assert first["variance"][:2] == pytest.approx(expected["variance"])

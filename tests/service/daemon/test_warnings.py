@@ -86,7 +86,7 @@ main()
 """
 
 
-@pytest.mark.parametrize("method", ["work_ahead", "variance"])
+@pytest.mark.parametrize("method", ["prepare_sample", "maps"])
 def test_a_fault_between_requests_is_told_and_the_daemon_goes_on(serve, monkeypatch, method):
     program = [sys.executable, "-c", FAULTY_DAEMON.format(method=method)]
     monkeypatch.setattr("tests.daemons.COMMAND", program)

@@ -263,7 +263,7 @@ def test_what_overflowed_while_the_disk_was_full_is_saved_by_a_checkpoint(reopen
 
 def test_a_fault_inside_an_update_goes_back_to_what_is_on_disk(reopen, ends):
     opened = reopen()
-    opened.mission.posterior._tallies.put = None
+    opened.mission.posterior._averages.put = None
     with pytest.raises(TypeError):
         observe(opened, [{"cell": [3, 3], "step": 5, "value": 30.0}])
     assert_holds(opened, SAMPLES)

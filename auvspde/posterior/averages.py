@@ -11,8 +11,7 @@ import numpy as np
 from auvspde.emulator.emulator import Emulator
 from auvspde.errors import Refused
 from auvspde.posterior.calibration import Calibration
-from auvspde.posterior.engine import Key, Observation
-from auvspde.posterior.probes import Probe
+from auvspde.posterior.observations import Key, Observation, Row
 from auvspde.types import Floats
 
 # The sweep engine's smoother keeps a dense matrix over the window's observations.
@@ -35,11 +34,11 @@ class CellStep:
     level: int = 0
 
 
-class Tally(NamedTuple):
-    """`weights` are the samples' average. The prediction follows them as they are revised.
+class Average(NamedTuple):
+    """One observation's samples so far. `weights` are their average.
 
-    For that, `mean` and `covariance` are the anomaly's before the first sample, at the levels
-    that `levels_around` gives.
+    The prediction follows the weights as they are revised. For that, `mean` and `covariance` are
+    the anomaly's before the first sample, at the levels that `levels_around` gives.
     """
 
     seen: CellStep
@@ -48,13 +47,13 @@ class Tally(NamedTuple):
     covariance: Floats
 
     @classmethod
-    def blank(cls, key: Key, levels: int) -> "Tally":
+    def blank(cls, key: Key, levels: int) -> "Average":
         """With no prediction, for samples that are only planned."""
         near = np.zeros(levels)[levels_around(key.level)]
         seen = CellStep(0.0, 0.0, 0.0, 1.0, level=key.level)
         return cls(seen, np.zeros(levels), near, np.diag(near))
 
-    def plus(self, value: float, prior_mean: float, weights: Floats) -> "Tally":
+    def plus(self, value: float, prior_mean: float, weights: Floats) -> "Average":
         seen, samples = self.seen, self.seen.count + 1
         weights = self.weights + (weights - self.weights) / samples
         prior_mean = seen.prior_mean + (prior_mean - seen.prior_mean) / samples
@@ -62,18 +61,18 @@ class Tally(NamedTuple):
         predicted = prior_mean + float(near @ self.mean), float(near @ self.covariance @ near)
         average = seen.average + (value - seen.average) / samples
         seen = CellStep(prior_mean, *predicted, seen.variance_scale, samples, average, seen.level)
-        return Tally(seen, weights, self.mean, self.covariance)
+        return Average(seen, weights, self.mean, self.covariance)
 
 
 def levels_around(level: int) -> slice:
     return slice(max(level - 1, 0), level + 2)
 
 
-class Tallies:
+class Averages:
     def __init__(self, emulator: Emulator, sensor_sd: float) -> None:
-        self._nuggets = (emulator.nugget * emulator.vertical.diagonal()).tolist()
+        self._nuggets = emulator.level_nuggets.tolist()
         self._sensor_variance = sensor_sd**2
-        self.by_key: dict[Key, Tally] = {}
+        self.by_key: dict[Key, Average] = {}
         self._cell_steps: Counter[tuple[int, int]] = Counter()
         # Calibration goes by step and then arrival. A revision only undoes what follows it.
         self._arrivals = count()
@@ -85,9 +84,9 @@ class Tallies:
         """The variance of an average of `samples` about the model's field."""
         return self._nuggets[level] + self._sensor_variance / samples
 
-    def observation(self, key: Key, tally: Tally) -> Observation:
-        seen, probe = tally.seen, Probe(key.step, key.cell, tuple(tally.weights.tolist()))
-        return Observation(probe, self.noise(key.level, seen.count), seen.average - seen.prior_mean)
+    def observation(self, key: Key, average: Average) -> Observation:
+        seen, row = average.seen, Row(key.step, key.cell, tuple(average.weights.tolist()))
+        return Observation(row, self.noise(key.level, seen.count), seen.average - seen.prior_mean)
 
     def check_room(self, key: Key) -> None:
         if len(self._cell_steps) >= MAX_CELL_STEPS and key[:2] not in self._cell_steps:
@@ -97,12 +96,12 @@ class Tallies:
                 "window_full", f"the window holds {MAX_OBSERVATIONS} observations already"
             )
 
-    def put(self, key: Key, tally: Tally) -> None:
+    def put(self, key: Key, average: Average) -> None:
         is_new = key not in self.by_key
         if is_new:
             self._ranks[key] = key.step, next(self._arrivals), key
             self._cell_steps[key.step, key.cell] += 1
-        self.by_key[key], position = tally, bisect_left(self._order, self._ranks[key])
+        self.by_key[key], position = average, bisect_left(self._order, self._ranks[key])
         if is_new:
             self._order.insert(position, self._ranks[key])
         del self._calibrations[position + 1 :]
@@ -124,14 +123,10 @@ class Tallies:
         del self._order[:gone], self._calibrations[:gone]
 
     def snapshot(self) -> dict[str, Any]:
-        rows = [[*key, astuple(tally.seen), *tally[1:]] for key, tally in self.by_key.items()]
-        return {"tallies": rows, "calibration": list(self._calibrations[0])}
+        rows = [[*key, astuple(average.seen), *average[1:]] for key, average in self.by_key.items()]
+        return {"averages": rows, "calibration": list(self._calibrations[0])}
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         self._calibrations = [Calibration(*snapshot["calibration"])]
-        for step, cell, level, seen, *arrays in snapshot.get("tallies", ()):
-            self.put(Key(step, cell, level), Tally(CellStep(*seen), *arrays))
-        for step, cell, *numbers in snapshot.get("observed", ()):  # version 1: one level
-            seen = CellStep(*numbers)
-            before = [seen.predicted_mean - seen.prior_mean], [[seen.predicted_variance]]
-            self.put(Key(step, cell, 0), Tally(seen, np.ones(1), *map(np.array, before)))
+        for step, cell, level, seen, *arrays in snapshot["averages"]:
+            self.put(Key(step, cell, level), Average(CellStep(*seen), *arrays))

@@ -1,0 +1,47 @@
+"""The Kalman filter and smoother, on a covariance `Σ = prior − U Uᵀ` that is never formed.
+
+One step of the filter is `predict(update(Conditional(belief, observations)), step + 1)`. U gains
+a column with each observation, so every few steps it is given to `compress`.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from auvspde.posterior.belief import Belief
+from auvspde.posterior.conditional import Conditional
+from auvspde.posterior.observations import Key, Observation
+
+
+def predict(belief: Belief, step: int) -> Belief:
+    """`m ← G m` and `U ← G U`, up to `step`. The forcing is the prior's own, so U needs none."""
+    return Belief(belief.mean.at_step(step), belief.factor.at_step(step))
+
+
+def update(conditional: Conditional) -> Belief:
+    """`m ← m + Σ Hᵀ S⁻¹ (y − H m)` and `U ← [U, Σ Hᵀ L⁻ᵀ]`, for observations at the belief's step.
+
+    They can no longer be revised: taking a column out of U again would cost digits.
+    """
+    belief, innovations = conditional.belief, conditional.innovations
+    if not innovations.observed:
+        return belief
+    whitening = innovations.kriging.whitening(np.arange(len(innovations.observed)))
+    gain = conditional.factor(conditional.weighted(innovations, whitening), belief.step)
+    anomalies = np.array([conditional.observations[key].anomaly for key in innovations.observed])
+    shift = gain.times(whitening.T @ (anomalies - innovations.predicted.mean)[:, None])
+    factor = gain._replace(
+        blocks=belief.factor.blocks + gain.blocks,
+        coefficients=np.hstack([belief.factor.coefficients, gain.coefficients]),
+    )
+    return Belief(belief.mean.plus(shift), factor)
+
+
+def smooth(belief: Belief, observations: Mapping[int, Mapping[Key, Observation]]) -> Conditional:
+    """What answers for any step from an earlier `belief` on, given `observations` by step.
+
+    It is the update's equations again, with an H that reaches over all the steps since.
+    """
+    steps = [step for step in observations if step >= belief.step]
+    since = {key: seen for step in steps for key, seen in observations[step].items()}
+    return Conditional(belief, since)
