@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from auvspde.linalg.low_rank import diagonal, quadratic_forms
+from auvspde.linalg.low_rank import diagonal, quadratic_forms, spans
 from auvspde.posterior.observations import Rows
 from auvspde.posterior.prior import Prior
 from auvspde.types import Floats, Ints
+
+_VALUES_AT_ONCE = 2**17
 
 
 class States(NamedTuple):
@@ -74,7 +76,7 @@ class Factor(NamedTuple):
     def at_step(self, step: int) -> "Factor":
         return self._replace(step=step, basis=self.prior.carry(self.basis, step - self.step))
 
-    def spans(self) -> Iterator[tuple[Floats, slice, slice]]:
+    def parts(self) -> Iterator[tuple[Floats, slice, slice]]:
         """Each block, with its patterns and its columns."""
         first = 0
         for block in self.blocks:
@@ -83,16 +85,17 @@ class Factor(NamedTuple):
     def core(self, level: int | Floats) -> Floats:
         """`[patterns, rank]` at a level, or summed over the levels by weights."""
         core = np.zeros((self.patterns, self.rank))
-        for block, patterns, columns in self.spans():
+        for block, patterns, columns in self.parts():
             mixed = block[level] if isinstance(level, int) else np.tensordot(level, block, 1)
             core[patterns, columns] = mixed
         return core
 
-    def amplitudes(self, weights: Floats) -> Floats:
-        """`[levels, patterns, count]`: the core times `[rank, count]`."""
-        found = np.zeros((self.prior.levels, self.patterns, weights.shape[1]))
-        for block, patterns, columns in self.spans():
-            found[:, patterns] += block @ weights[columns]
+    def amplitudes(self, weights: Floats, spare: int = 0) -> Floats:
+        """`[levels, patterns + spare, count]`: the core times `[rank, count]`, and then zeros."""
+        found = np.zeros((self.prior.levels, self.patterns + spare, weights.shape[1]))
+        for block, patterns, columns in self.parts():
+            for levels in spans(len(block), max(1, _VALUES_AT_ONCE // max(found[0].size, 1))):
+                found[levels, patterns] += block[levels] @ weights[columns]
         return found
 
     def times(self, weights: Floats) -> States:
@@ -104,17 +107,21 @@ class Factor(NamedTuple):
         """`[rank, count]`: `Uᵀ x`, for the parts of some `States`."""
         seen = np.tensordot(self.basis, fields, (0, 0)).transpose(1, 0, 2)
         found = self.coefficients.T @ coefficients
-        for block, patterns, columns in self.spans():
+        for block, patterns, columns in self.parts():
             found[columns] += np.tensordot(block, seen[:, patterns], ((0, 1), (0, 1)))
         return found
 
     def read(self, patterns: Floats, weights: Floats, design: Floats) -> Floats:
         """`[rows, rank]`: `H U`, from the rows' values of `basis`, their weights and `H X`."""
         values = design @ self.coefficients
+        if np.array_equal(weights, np.eye(self.prior.levels)):  # one row at each level
+            for block, used, columns in self.parts():
+                values[:, columns] += (patterns[:, None, used] @ block)[:, 0]
+            return values
         for level in np.flatnonzero(weights.any(axis=0)):
             rows = weights[:, level].nonzero()[0]
             weighted = weights[rows, level, None] * patterns[rows]
-            for block, used, columns in self.spans():
+            for block, used, columns in self.parts():
                 values[rows, columns] += weighted[:, used] @ block[level]
         return values
 
@@ -130,7 +137,7 @@ class Factor(NamedTuple):
                 continue
             upper = np.zeros((patterns.shape[1],) * 2)
             upper[beta, beta] = self.coefficients @ self.coefficients.T
-            for block, used, columns in self.spans():
+            for block, used, columns in self.parts():
                 upper[used, used] += block[level] @ block[level].T
                 upper[used, beta] += block[level] @ self.coefficients[:, columns].T
             yield quadratic_forms(patterns, upper)

@@ -69,7 +69,7 @@ def _fewer_patterns(factor: Factor) -> Work[tuple[Floats, Floats]]:
     """A new basis, strongest first, and the matrix from the old amplitudes to the new."""
     emulator, usage = factor.prior.emulator, np.zeros((factor.patterns,) * 2)
     for level, variance in enumerate(emulator.vertical.diagonal()):
-        for block, used, _ in factor.spans():
+        for block, used, _ in factor.parts():
             usage[used, used] += block[level] @ block[level].T / variance
         yield
     # Weighted by how much they are used, the patterns' principal columns are the ones to keep.
@@ -91,4 +91,4 @@ def _first_order_amplitude(emulator: Emulator) -> float:
 def _rotated(factor: Factor, rotation: Floats) -> Iterator[Floats]:
     """`rotation @ core` at each level."""
     for level in range(factor.prior.levels):
-        yield np.hstack([rotation[:, used] @ block[level] for block, used, _ in factor.spans()])
+        yield np.hstack([rotation[:, used] @ block[level] for block, used, _ in factor.parts()])

@@ -164,7 +164,8 @@ class Conditional:
         """`Σ Hᵀ W` at `step`. Its patterns are the belief's, and then the sources' `columns`."""
         (own, coefficients), known = self._own(weighted), self.belief.factor
         columns = self._with_sources(step)[:, : own.shape[1]] if columns is None else columns
-        block = np.concatenate([known.amplitudes(-weighted.loadings), own], axis=1)
+        block = known.amplitudes(-weighted.loadings, spare=own.shape[1])
+        block[:, known.patterns :] = own
         basis = np.hstack([known.at_step(step).basis, columns])
         return Factor(self.prior, step, basis, (block,), coefficients)
 

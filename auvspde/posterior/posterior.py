@@ -24,7 +24,7 @@ from auvspde.work import Work, finish
 
 EngineName = Literal["sweep", "cholesky"]
 
-_DRAWS_AT_ONCE, _CACHED_STEPS = 64, 16
+_DRAWS_AT_ONCE = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -332,7 +332,7 @@ def _make_engine(
         raise InputError(f"behind and ahead must be 0 to {MAX_WINDOW_STEPS}, and steps at least 1")
     if name == "sweep":
         return (
-            SweepEngine(Prior(emulator, cached_steps=min(ahead, _CACHED_STEPS) + 2), behind, ahead),
+            SweepEngine(Prior(emulator, cached_steps=behind + ahead + 2), behind, ahead),
             behind,
             ahead,
         )

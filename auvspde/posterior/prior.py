@@ -18,7 +18,7 @@ from auvspde.types import Floats, Ints
 
 # A sweep holds a state for each column and step; this many at most.
 _STATES_IN_MEMORY, _COLUMNS = 600, 64
-_CACHED_VALUES, _LEAST_CACHED_COLUMNS = 2**20, 128
+_CACHED_VALUES, _LEAST_CACHED_COLUMNS, _CACHED_CORES = 2**20, 128, 4
 
 
 class Sources(NamedTuple):
@@ -42,10 +42,9 @@ class Prior:
         self.emulator, self.dynamics = emulator, emulator.dynamics
         self.nodes, self.levels = self.dynamics.size, emulator.site.levels
         self._tail = emulator.tail
-        self._cached_steps = cached_steps
         self._cores: OrderedDict[int, Floats] = OrderedDict()
         self._recent: OrderedDict[tuple[int, int], Floats] = OrderedDict()
-        self.variance = lru_cache(2 * cached_steps)(self._compute_variance)
+        self.variance = lru_cache(cached_steps)(self._compute_variance)
         """The diagonal of `P(step)` in the water cells."""
 
     def lag(self, step: int) -> int:
@@ -56,6 +55,11 @@ class Prior:
         """`G^steps states`, in a time that hardly grows with `steps`."""
         if self._tail is None and steps:
             return (self.dynamics.stationary_correlation or 0.0) ** steps * states
+        if steps and states.shape[1] > 2 * _COLUMNS:
+            moved = np.empty(states.shape)
+            for run in spans(states.shape[1], 2 * _COLUMNS):
+                moved[:, run] = self.carry(states[:, run], steps)
+            return moved
         for _ in range(self.lag(steps)):
             states = self.dynamics.propagator.apply(states)
         if self._tail is None or steps <= self._tail.lag:
@@ -219,6 +223,6 @@ class Prior:
             nearest = max(earlier for earlier in known if earlier <= step)
             self._cores[step] = self._tail.advance(known[nearest], step - nearest)
         self._cores.move_to_end(step)
-        if len(self._cores) > self._cached_steps:
+        if len(self._cores) > _CACHED_CORES:
             self._cores.popitem(last=False)
         return self._cores[step]

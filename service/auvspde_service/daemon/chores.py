@@ -5,31 +5,44 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 from auvspde import Posterior
 from auvspde.posterior import ahead
 from auvspde.work import Work
-from auvspde_service.daemon.memory import release_unused
 from auvspde_service.daemon.publisher import Publisher
 from auvspde_service.mission.store import Store
 
 # A reply is often followed at once by another request, which should find the daemon free.
 QUIET_SECONDS = 0.005
-# When requests never stop, a chore that cannot be left gets a turn after waiting so long.
-PATIENCE_SECONDS = 0.2
-TURN_SECONDS = {"posterior": 0.03, "forecast": 0.01, "compression": 0.4}
-# A long turn is taken between requests, unless one goes on for this long.
-LONG_REQUEST_SECONDS = 1.5
-RELEASE_SECONDS = 0.2
+
+
+class _Turns(NamedTuple):
+    """When requests never pause, a chore gets `seconds` each time that it has waited `between`.
+
+    It interrupts a request only when it has waited `within`.
+    """
+
+    seconds: float
+    between: float
+    within: float
+
+
+_TURNS = {
+    "posterior": _Turns(0.03, 0.2, 0.2),
+    "forecast": _Turns(0.01, 0.2, 0.2),
+    # It should be over before the step is, as memory peaks meanwhile.
+    "compression": _Turns(0.45, 0.03, 1.5),
+}
 
 
 @dataclass
 class _Chore:
-    """With no `turn` of so many seconds, it is done only while no request comes."""
+    """With no `turns`, it is done only while no request comes."""
 
     seconds_to: Callable[[], float]
     begin: Callable[[], Work[None]]
-    turn: float = 0.0
+    turns: _Turns | None = None
     work: Work[None] | None = None
     waiting_since: float = math.inf
 
@@ -52,13 +65,13 @@ class Chores:
     """When none is left, the daemon rests."""
 
     def __init__(self, store: Store, publisher: Publisher) -> None:
-        self._store, self._busy_at, self._released_at = store, -math.inf, -math.inf
+        self._store, self._busy_at = store, -math.inf
         self._done_for: dict[object, object] = {}
         posterior, forecast = (
             _Chore(
                 partial(publisher.seconds_to, topic),
                 partial(publisher.publish_maps, topic),
-                TURN_SECONDS[topic],
+                _TURNS[topic],
             )
             for topic in ("posterior", "forecast")
         )
@@ -68,8 +81,8 @@ class Chores:
         )
         compression = _Chore(
             lambda: 0 if ahead.is_compression_due(store.mission.posterior) else math.inf,
-            self._compress,
-            TURN_SECONDS["compression"],
+            lambda: store.counted(ahead.compression(store.mission.posterior)),
+            _TURNS["compression"],
         )
         self._by_urgency = posterior, next_sample, compression, forecast, next_step
 
@@ -81,27 +94,19 @@ class Chores:
         """Whether a request was worked on since the last call, and whether one is unfinished."""
         now = time.monotonic()
         self._busy_at = now if was_busy else self._busy_at
-        is_quiet, first = now - self._busy_at >= QUIET_SECONDS, True
+        is_quiet = now - self._busy_at >= QUIET_SECONDS
         for chore in self._by_urgency:
-            is_long = is_busy and chore.turn > PATIENCE_SECONDS
-            patience = LONG_REQUEST_SECONDS if is_long else PATIENCE_SECONDS
-            if was_busy and not chore.turn and chore.seconds_to() <= 0:
-                chore.work = None  # It is out of date, and would hold on to an old belief.
             if is_quiet or not chore.is_due or chore.waiting_since > now:
                 chore.waiting_since = now
-            elif chore.turn and now - chore.waiting_since > patience:
-                chore.advance(chore.turn)
-            if is_quiet and first and chore.is_due:
-                chore.advance(0)
-                first = False
-
-    def _compress(self) -> Work[None]:
-        """This is when memory peaks."""
-        for _ in self._store.counted(ahead.compression(self._store.mission.posterior)):
-            if time.monotonic() - self._released_at > RELEASE_SECONDS:
-                release_unused()
-                self._released_at = time.monotonic()
-            yield
+            elif chore.turns is None:
+                if chore.seconds_to() <= 0:
+                    chore.work = None  # It is out of date, and would hold on to an old belief.
+            elif now - chore.waiting_since > (
+                chore.turns.within if is_busy else chore.turns.between
+            ):
+                chore.advance(chore.turns.seconds)
+        if is_quiet and (due := next((each for each in self._by_urgency if each.is_due), None)):
+            due.advance(0)
 
     def _seconds_to_work(self, work: object) -> float:
         mission = self._store.mission

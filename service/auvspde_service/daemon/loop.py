@@ -16,7 +16,7 @@ from auvspde_service.daemon.access import Access
 from auvspde_service.daemon.chores import Chores
 from auvspde_service.daemon.dispatcher import Dispatcher
 from auvspde_service.daemon.handlers import Handlers
-from auvspde_service.daemon.memory import room_bytes
+from auvspde_service.daemon.memory import return_large_arrays, room_bytes
 from auvspde_service.daemon.publisher import Publisher
 from auvspde_service.daemon.router import Router
 from auvspde_service.daemon.settings import Settings
@@ -35,6 +35,7 @@ def serve(settings: Settings, on_ready: Callable[[str, str], None], follow_stdin
     `on_ready` is given the request and publish endpoints once both are bound.
     """
     stops: list[object] = []
+    return_large_arrays()
     with ExitStack() as cleanup:
         context = zmq.Context()
         cleanup.callback(context.destroy, _LINGER_MILLISECONDS)

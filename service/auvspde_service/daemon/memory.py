@@ -9,6 +9,7 @@ from pathlib import Path
 # For requests, replies and the allocator's own waste.
 _SPARE_SHARE = 0.1
 _LEAST_BYTES = 16e6
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _LARGE_BYTES = -1, -3, 2**22
 
 
 def room_bytes(limit_mb: float | None, root: Path = Path("/")) -> float:
@@ -22,10 +23,11 @@ def room_bytes(limit_mb: float | None, root: Path = Path("/")) -> float:
     return max(min((1 - _SPARE_SHARE) * cap - used[name] for cap, name in limits), _LEAST_BYTES)
 
 
-def release_unused() -> None:
-    """Hand freed arrays back to the system. glibc keeps them, and they count against any cap."""
+def return_large_arrays() -> None:
+    """Have glibc give them back when freed. Left in its heap, they add a fifth to the peak."""
     with suppress(AttributeError):
-        ctypes.CDLL(None).malloc_trim(0)
+        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, _LARGE_BYTES)
+        ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, 4 * _LARGE_BYTES)
 
 
 def _kilobyte_table(path: Path) -> dict[str, float]:

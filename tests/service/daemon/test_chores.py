@@ -115,5 +115,5 @@ def test_publications_get_a_small_share_while_a_request_is_in_progress(idle, mon
     todo = chores.Chores(store, publisher)
     for _ in range(500):
         spent["request"] += 0.01
-        todo.work(was_busy=True)
+        todo.work(was_busy=True, is_busy=True)
     assert 0.1 < spent["publications"] / spent["request"] < 0.3
