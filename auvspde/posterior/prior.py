@@ -19,6 +19,8 @@ from auvspde.types import Floats, Ints
 # A sweep holds a state for each column and step; this many at most.
 _STATES_IN_MEMORY, _COLUMNS = 600, 64
 _CACHED_VALUES, _LEAST_CACHED_COLUMNS, _CACHED_CORES = 2**20, 128, 4
+# From this many columns on, it pays to look for them at an earlier step.
+_MANY_COLUMNS = 16
 
 
 class Sources(NamedTuple):
@@ -83,14 +85,7 @@ class Prior:
 
     def apply_recent(self, lag: int, states: Floats) -> Floats:
         """`apply` without the tail, which is the same at every step that has this `lag`."""
-        has_start = self._tail is None or lag < self._tail.lag
-        start = self.dynamics.initial.apply if has_start else np.zeros_like
-        result = np.empty(states.shape)
-        for run in spans(states.shape[1], max(1, min(_COLUMNS, _STATES_IN_MEMORY // (lag + 1)))):
-            for swept in self._sweep(range(lag + 1), start, {lag: states[:, run]}):
-                last = swept
-            result[:, run] = last
-        return result
+        return self._apply_between(0, lag, states)
 
     def tail_factor(self, step: int) -> Floats | None:
         """F, where `P(step)` is the recent part plus `F Fᵀ`."""
@@ -102,7 +97,7 @@ class Prior:
         """`[K, cells]`: those of `P(step)`. The recent part is the dear one, and is kept."""
         lag, nodes = self.lag(step), self.emulator.water_nodes
         if missing := [cell for cell in cells if (lag, cell) not in self._recent]:
-            fresh = self.apply_recent(lag, unit_columns(self.nodes, nodes[missing]))
+            fresh = self._recent_columns(lag, missing)
             self._recent |= {(lag, cell): fresh[:, at].copy() for at, cell in enumerate(missing)}
         columns = np.array([self._recent[lag, cell] for cell in cells]).reshape(-1, self.nodes).T
         for cell in cells:
@@ -172,6 +167,33 @@ class Prior:
             root = (vectors * np.sqrt(values.clip(0))) @ vectors.T
             states += self._tail.basis @ (root @ rng.standard_normal((len(root), count)))
         return states
+
+    def _apply_between(self, skipped: int, lag: int, states: Floats) -> Floats:
+        """`apply_recent`, for states that the adjoint has already taken `skipped` steps back.
+
+        The result is as many steps short of the end, and has none of their forcing.
+        """
+        has_start, last = self._tail is None or lag < self._tail.lag, lag - skipped
+        start = self.dynamics.initial.apply if has_start else np.zeros_like
+        result = np.empty(states.shape)
+        for run in spans(states.shape[1], max(1, min(_COLUMNS, _STATES_IN_MEMORY // (last + 1)))):
+            for swept in self._sweep(range(last + 1), start, {last: states[:, run]}):
+                final = swept
+            result[:, run] = final
+        return result
+
+    def _recent_columns(self, lag: int, cells: list[int]) -> Floats:
+        """A planner asks about the same cells at several steps, which share most of their forcing.
+
+        `P(s + k) = P(s) + Gˢ (P(k) − P(0)) Gˢᵀ` spares the s dearest solves.
+        """
+        lags = range(1, lag) if len(cells) >= _MANY_COLUMNS else ()
+        known = max((at for at in lags if all((at, c) in self._recent for c in cells)), default=0)
+        states = self.adjoint(np.full(len(cells), known), np.array(cells), 0)
+        if not known:
+            return self.apply_recent(lag, states)
+        change = self._apply_between(known, lag, states) - self.dynamics.initial.apply(states)
+        return np.array([self._recent[known, cell] for cell in cells]).T + self.carry(change, known)
 
     def _sweep(
         self, steps: range, start: Callable[[Floats], Floats], sources: Mapping[int, Floats]
