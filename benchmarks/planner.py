@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import owens_t
 from threadpoolctl import threadpool_limits
 
-from auvspde import Posterior, Refused, information, prepare_model
+from auvspde import Posterior, Refused, prepare_model
 from auvspde.scoring import rmse
 from auvspde.simulation import lawnmower_path, river_plume, simulate_truth
 from auvspde_service.demo.flight import FRONT_PSU
@@ -54,9 +54,6 @@ class InProcess:
 
     def field(self, step=None):
         return vars(self.posterior.field(step))
-
-    def information(self):
-        return information(self.posterior)
 
     def predict(self, places, covariance):
         return vars(self.posterior.predict(places, covariance))

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +16,7 @@ from auvspde_service.planner.search import Search
 from auvspde_service.planner.sketch import (
     MAX_STEPS,
     Sketch,
+    look_ahead,
     measure_reach,
     region_around,
     sketch,
@@ -32,6 +32,9 @@ _HORIZON, _DIVE_SPACING = 18, 0.75
 # the front, but where the variance will be is known ahead, so the field gets fewer, better plans.
 _FOR_FRONT, _FOR_FIELD = (1.8, 12), (4.0, 40)
 _GOAL_CHOICES = 150
+# A sample still improves the maps of past steps. Those are dear to ask about, so each of them adds
+# this much to the weight of the present.
+_PAST_WEIGHT = 0.2
 
 
 class Plan(NamedTuple):
@@ -61,35 +64,33 @@ class Planner:
         self._water, self._chart = lattice.water, lattice.water.chart
         self._firm, usual_rounds = _FOR_FIELD if threshold is None else _FOR_FRONT
         self._rounds = rounds or usual_rounds
-        self._reach: tuple[int, float] | None = None
+        self._reach: float | None = None
         self._goals = np.zeros(0, int)
 
     def plan(self, ahead: Sequence[Waypoint], seconds_left: float) -> Plan:
         """What should follow `ahead`, the waypoints from the vehicle's last to its last planned."""
         lattice, speed, status = self._lattice, self._water.limits.speed, self._client.status()
-        if self._reach is None or self._reach[0] != status["step"]:
-            self._reach = status["step"], measure_reach(self._client, lattice, status["last_step"])
+        if self._reach is None:
+            self._reach = measure_reach(self._client, lattice, status["last_step"])
         flown = np.array([waypoint.point for waypoint in ahead])
-        weights = self._stakes(status["step"])[1]
-        region = region_around(lattice, flown[-1], self._reach[1], weights.sum(axis=0))
+        field = self._client.field(status["step"])
+        mean, variance = self._map(field["mean"]), self._map(field["variance"])
+        weights = self._weights(mean, variance)
+        region = region_around(lattice, flown[-1], self._reach, weights.sum(axis=0))
         spacing = max(region.spacing, lattice.lengths.min())
         metres = max(speed * seconds_left - abs(np.diff(flown[1:])).sum(), 1.0)
         horizon = min(metres, 2 * region.radius, _HORIZON * spacing)
 
-        steps, counts, present = _steps(status, horizon / speed)
-        variances, all_weights = np.array([self._stakes(int(step)) for step in steps]).swapaxes(
-            0, 1
-        )
-        stakes = counts[:, None, None, None] * all_weights * variances
-        near = sketch(self._client, lattice, region, steps, variances, stakes)
-        near = replace(near, patterns=near.patterns[present:])
-        information = np.maximum(self._map(self._client.information()), 0)
+        steps, counts = _steps(status, horizon / speed)
+        outlook = look_ahead(self._client, lattice, region, steps, mean, variance)
+        stakes = self._weights(outlook.means, outlook.variances) * outlook.variances
+        near = sketch(lattice, region, outlook, counts[:, None, None] * stakes)
 
         dives = math.ceil(horizon / (_DIVE_SPACING * spacing))
-        prospects = (information * weights).sum(axis=0)
+        prospects = (variance * weights).sum(axis=0)
         nodes = self._best_path(near, prospects, flown, dives, horizon, metres)
         by_level = weights.sum(axis=(1, 2)) / np.maximum(self._chart.wet.sum(axis=(1, 2)), 1)
-        depths = self._depths(nodes, information * by_level[:, None, None], ahead)
+        depths = self._depths(nodes, variance * by_level[:, None, None], ahead)
         goal = "the field" if self._threshold is None else f"the front at {self._threshold:g}"
         return Plan(
             list(map(Waypoint, lattice.points[nodes[1:]].tolist(), depths)),
@@ -97,16 +98,15 @@ class Planner:
             f"they begin the path of {horizon:.0f} m that teaches most about {goal}",
         )
 
-    def _stakes(self, step: int) -> tuple[Floats, Floats]:
-        """The variance at `step`, and what it is worth to remove a unit of it."""
-        field = self._client.field(step)
-        variance, wet = self._map(field["variance"]), self._chart.wet
+    def _weights(self, mean: Floats, variance: Floats) -> Floats:
+        """What it is worth to remove a unit of `variance`, which is 0 where it is dry."""
+        wet = variance > 0
         if self._threshold is None:
-            return variance, wet.astype(float)
+            return wet.astype(float)
         sd = np.sqrt(np.where(wet, variance, np.inf))
-        doubt = ndtr(-abs(self._map(field["mean"]) - self._threshold) / sd)
+        doubt = ndtr(-abs(mean - self._threshold) / sd)
         # With no front in sight, the small constant leaves the whole field to pursue.
-        return variance, doubt / sd**2 + 1e-6 * wet / variance[wet].mean()
+        return doubt / sd**2 + 1e-6 * wet / variance[wet].mean()
 
     def _map(self, values: Floats) -> Floats:
         """`[levels, ny, nx]`, with 0 where it is dry."""
@@ -131,19 +131,27 @@ class Planner:
         sequels = lattice.best_ahead(at_nodes, metres) / at_nodes[reachable].max()
         sequels *= min(1.0, metres / horizon - 1)
         progress, best_gain = (np.arange(dives) + 0.5) / dives, 0.0
+        known: dict[bytes, float] = {}
 
         def merit(nodes: Ints, lengths: Floats) -> Floats:
             nonlocal best_gain
             marks = horizon * np.append(progress, 1)[:, None]
             moves = abs(lengths[:, None, 1:] - marks).argmin(axis=2)
             passed = np.take_along_axis(nodes[:, 1:], moves, axis=1)
-            gains = near.gains(passed[:, :-1], progress)
+            # Many trials differ only in goals that they never reach.
+            keys = [row.tobytes() for row in passed[:, :-1]]
+            if fresh := {key: at for at, key in enumerate(keys) if key not in known}:
+                found = near.gains(passed[list(fresh.values()), :-1], progress)
+                known.update(zip(fresh, found, strict=True))
+            gains = np.array([known[key] for key in keys])
             best_gain = best_gain or gains.max()
             return gains + best_gain * sequels[passed[:, -1]]
 
         heading = lattice.heading(*flown[-2:]) if len(flown) > 1 else ANY_HEADING
         search = Search(lattice, goals, start, heading, horizon)
-        nodes, self._goals = search.best(merit, at_nodes[goals], self._goals, self._rounds)
+        odds = near.information(goals)
+        odds = odds / (odds.max() or 1) + 1e-6
+        nodes, self._goals = search.best(merit, odds, self._goals, self._rounds)
         return nodes
 
     def _depths(self, nodes: Ints, worth: Floats, ahead: Sequence[Waypoint]) -> list[float]:
@@ -166,15 +174,12 @@ class Planner:
         return depths
 
 
-def _steps(status: dict[str, Any], seconds: float) -> tuple[Ints, Floats, int]:
-    """The sketch's steps, how many steps each stands for, and the index of the present one.
-
-    The first stands for the past, if there is any: a later sample still improves its maps.
-    """
-    now, past = status["step"], status["step"] - status["first_step"]
+def _steps(status: dict[str, Any], seconds: float) -> tuple[Ints, Floats]:
+    """The sketch's steps, from the present on, and how many steps each stands for."""
+    now = status["step"]
     coming = min(round(seconds / status["step_seconds"]), status["last_step"] - now)
-    steps = now + np.unique(np.linspace(0, coming, MAX_STEPS - bool(past)).round().astype(int))
-    counts = np.full(len(steps), (coming + 1) / len(steps))
-    if past:
-        return np.append(now - math.ceil(past / 2), steps), np.append(past, counts), 1
-    return steps, counts, 0
+    steps = now + np.unique(np.linspace(0, coming, MAX_STEPS).round().astype(int))
+    nearest = abs(now + np.arange(coming + 1)[:, None] - steps).argmin(axis=1)
+    counts = np.bincount(nearest).astype(float)
+    counts[0] += _PAST_WEIGHT * (now - status["first_step"])
+    return steps, counts
