@@ -100,17 +100,18 @@ def horizon(path, state, rows, baseline):
     print(f"  replay {plain:.1f} s, with --horizon {scored:.1f} s ({scored / plain:.1f}x)")
 
 
-threadpool_limits(1)
-parts = [globals()[name] for name in sys.argv[1:] or ("laps", "pace", "horizon")]
-with common.scratch() as folder:
-    states = (folder / f"state{number}" for number in count())
-    rows = [row.message() for row in open_log(LOG, LogOptions(variable="salinity"))]
-    with np.load(NIDELVA / "site.npz") as arrays:
-        measured = [{"cell": [ix, 20], "step": ix // 5} for ix in range(len(arrays["x"]))]
-    baseline = common.baseline_seconds(measured, 0.008953)
-    for name in os.environ.get("MODELS", " ".join(MODELS)).split():
-        (folder / "site.toml").write_text(SITE + MODELS[name])
-        run("prepare", folder / "site.toml", "-o", path := folder / f"{name}.emu")
-        print(f"{name}: {load_emulator(path).site.levels} levels", flush=True)
-        for part in parts:
-            part(path, next(states), rows, baseline)
+if __name__ == "__main__":
+    threadpool_limits(1)
+    parts = [globals()[name] for name in sys.argv[1:] or ("laps", "pace", "horizon")]
+    with common.scratch() as folder:
+        states = (folder / f"state{number}" for number in count())
+        rows = [row.message() for row in open_log(LOG, LogOptions(variable="salinity"))]
+        with np.load(NIDELVA / "site.npz") as arrays:
+            measured = [{"cell": [ix, 20], "step": ix // 5} for ix in range(len(arrays["x"]))]
+        baseline = common.baseline_seconds(measured, 0.008953)
+        for name in os.environ.get("MODELS", " ".join(MODELS)).split():
+            (folder / "site.toml").write_text(SITE + MODELS[name])
+            run("prepare", folder / "site.toml", "-o", path := folder / f"{name}.emu")
+            print(f"{name}: {load_emulator(path).site.levels} levels", flush=True)
+            for part in parts:
+                part(path, next(states), rows, baseline)
