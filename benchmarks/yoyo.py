@@ -1,6 +1,7 @@
 """A real yo-yo on 20 levels, flown lap after lap: python -m benchmarks.yoyo [PART ...]
 
-The parts are `laps`, `pace`, `horizon` and `plan`; by default, all.
+The parts are `laps`, `pace` and `horizon`; by default, all. `LAPS` and `MODELS` in the environment
+shorten the run.
 """
 
 import os
