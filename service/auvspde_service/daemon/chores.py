@@ -32,7 +32,7 @@ _TURNS = {
     "posterior": _Turns(0.03, 0.2, 0.2),
     "forecast": _Turns(0.01, 0.2, 0.2),
     # It should be over before the step is, as memory peaks meanwhile.
-    "compression": _Turns(0.45, 0.03, 1.5),
+    "compression": _Turns(0.55, 0.03, 1.5),
 }
 
 
@@ -84,7 +84,7 @@ class Chores:
             lambda: store.counted(ahead.compression(store.mission.posterior)),
             _TURNS["compression"],
         )
-        self._by_urgency = posterior, next_sample, compression, forecast, next_step
+        self._by_urgency = posterior, next_sample, compression, next_step, forecast
 
     def seconds_to_next(self) -> float:
         due = min(0 if chore.work else chore.seconds_to() for chore in self._by_urgency)
@@ -96,7 +96,9 @@ class Chores:
         self._busy_at = now if was_busy else self._busy_at
         is_quiet = now - self._busy_at >= QUIET_SECONDS
         for chore in self._by_urgency:
-            if is_quiet or not chore.is_due or chore.waiting_since > now:
+            # The last in line could starve even in quiet times, on a large grid.
+            has_its_time = is_quiet and chore is not self._by_urgency[-1]
+            if has_its_time or not chore.is_due or chore.waiting_since > now:
                 chore.waiting_since = now
             elif chore.turns is None:
                 if chore.seconds_to() <= 0:
