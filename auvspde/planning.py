@@ -9,7 +9,7 @@ from scipy.special import ndtr, owens_t
 from auvspde.errors import Refused
 from auvspde.posterior.observations import Row, Rows
 from auvspde.posterior.places import PlaceLike
-from auvspde.posterior.posterior import Posterior
+from auvspde.posterior.posterior import Field, Posterior
 from auvspde.types import Floats
 
 Criterion = Literal["variance_reduction", "eibv"]
@@ -24,7 +24,7 @@ _Effect = list[tuple[Row, float]]
 def excursion(posterior: Posterior, threshold: float, step: int | None = None) -> Floats:
     """The map of the probability that the field at `step` (default: now) exceeds `threshold`."""
     field = posterior.field(step)
-    return ndtr((field.mean - threshold) / np.sqrt(field.variance))
+    return ndtr(_excess(posterior, field, threshold))
 
 
 def information(posterior: Posterior) -> Floats:
@@ -62,9 +62,16 @@ def score(
         raise Refused("invalid", "eibv needs a threshold")
     field, water = posterior.field(target_step), posterior.emulator.site.wet
     variance = field.variance[water]
-    distance = (threshold - field.mean[water]) / np.sqrt(variance)
+    distance = _excess(posterior, field, threshold)[water]
     shares = (np.clip(reduction / variance, 0, 1) for reduction in reductions)
     return np.array([2 * owens_t(distance, np.sqrt((1 - r) / (1 + r))).sum() for r in shares])
+
+
+def _excess(posterior: Posterior, field: Field, threshold: float) -> Floats:
+    """Of the mean over `threshold`, in standard deviations; zero while those mean nothing."""
+    if not (posterior.knows_mean and posterior.knows_scale):
+        return 0 * field.variance
+    return (field.mean - threshold) / np.sqrt(field.variance)
 
 
 def _reductions(
@@ -73,6 +80,8 @@ def _reductions(
     """For each candidate, how much each wet cell's variance at `step` would fall."""
     site, effects = posterior.emulator.site, [posterior._effect(places) for places in candidates]
     most = min(_GROUP_PLACES, max(16, _GROUP_VALUES // site.wet_levels.size))
+    # The mean is the model's own, so a level's scale only weighs what is removed there.
+    shares = posterior.level_scales[site.wet_levels.nonzero()[0]]
     for columns, group in _groups(effects, most):
         among, with_map = posterior._covariances(Rows.of(list(columns), site.levels), step)
         by_row = np.ascontiguousarray(with_map.T)
@@ -81,7 +90,7 @@ def _reductions(
             # Where a sample moves an observation's depth, the old one's noise counts as negative.
             noise = np.diag(np.array([1 / precision for _, precision in effect]))
             inverse = np.linalg.inv(among[np.ix_(own, own)] + noise)
-            yield np.einsum("ij,ij->j", inverse @ by_row[own], by_row[own])
+            yield shares * np.einsum("ij,ij->j", inverse @ by_row[own], by_row[own])
 
 
 def _groups(effects: list[_Effect], most: int) -> Iterator[tuple[dict[Row, int], list[_Effect]]]:

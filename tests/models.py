@@ -187,10 +187,19 @@ class Dense:
     def map_index(self, step):
         return np.flatnonzero(self._at(step, np.ones(self._wet.sum()))).tolist()
 
+    def scales(self, scaled):
+        """What a field or a posterior multiplies each wet cell's variance by."""
+        shares = getattr(scaled, "level_scales", None)
+        levels = np.nonzero(self._wet)[0]
+        return scaled.variance_scale * (
+            1 + 0 * levels if shares is None else np.take(shares, levels)
+        )
+
     def assert_draws_match(self, posterior, step, count):
         """Whitened by the dense posterior, `count` draws must look standard normal."""
         at = self.map_index(step)
-        root = np.linalg.cholesky(posterior.variance_scale * self.covariance[np.ix_(at, at)])
+        root = np.linalg.cholesky(self.covariance[np.ix_(at, at)])
+        root *= self.scales(posterior)[:, None] ** 0.5
         draws = posterior.sample(count, step, seed=step)[:, posterior.emulator.site.wet]
         white = np.linalg.solve(root, (draws - self.mean[at]).T)
         assert abs(white.mean(axis=1)).max() < 4.5 / count**0.5
@@ -199,7 +208,7 @@ class Dense:
     def assert_matches(self, field):
         wet, at = self.site.wet, self.map_index(field.step)
         np.testing.assert_allclose(field.mean[wet], self.mean[at], rtol=0, atol=EXACT)
-        variance = field.variance[wet] / field.variance_scale
+        variance = field.variance[wet] / self.scales(field)
         np.testing.assert_allclose(variance, self.covariance.diagonal()[at], rtol=EXACT)
         assert np.isnan(field.mean[~wet]).all() and np.isnan(field.variance[~wet]).all()
 

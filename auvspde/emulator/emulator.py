@@ -36,6 +36,9 @@ class Emulator:
     With levels, `vertical_covariance` is V: the covariance between two levels is V's entry times
     that of u. `squares` is `[lag + 1, masks, water cells]`: like `variances`, but each cell's
     squared covariances summed over each wet mask. It only makes `information` quick.
+
+    Unless it `has_mean`, the site's mean is zero, and the first sample stands in for it. Unless it
+    `has_scale`, its variances have no units, and only `variance_scale` gives them some.
     """
 
     site: Site
@@ -50,6 +53,8 @@ class Emulator:
     vertical_covariance: Floats | None = None
     bias: Bias | None = None
     squares: Floats | None = None
+    has_mean: bool = True
+    has_scale: bool = True
 
     def __post_init__(self) -> None:
         check_parts(self.site, self.dynamics, self.nodes, self.nugget)

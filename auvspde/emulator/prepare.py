@@ -12,6 +12,7 @@ from auvspde.emulator.emulator import Emulator, check_parts, wet_masks
 from auvspde.emulator.site import Site
 from auvspde.emulator.tail import Tail, find_tail
 from auvspde.emulator.variances import DENSE_NODES, prior_maps
+from auvspde.errors import InputError
 from auvspde.model.dynamics import Dynamics
 from auvspde.model.grid import Grid
 from auvspde.model.spde import AdvectionDiffusion, Model
@@ -104,6 +105,8 @@ def _with_bias(emulator: Emulator, wanted: bool) -> Emulator:
     """`emulator` without bias terms, or with its own if it has any and otherwise the default."""
     if wanted == (emulator.bias is not None):
         return emulator
+    if not wanted and not emulator.has_mean:
+        raise InputError("an emulator with no mean needs its bias terms, which learn the mean")
     if not wanted:
         return replace(emulator, bias=None, checksum=None)
     site = emulator.site

@@ -21,7 +21,7 @@ from auvspde.model.dynamics import Dynamics
 from auvspde.model.grid import MAX_CELLS
 from auvspde.types import Sparse
 
-EMULATOR_FILE = Container("emulator", b"AUVSPDEe", version=2)
+EMULATOR_FILE = Container("emulator", b"AUVSPDEe", version=3)
 
 
 def save_emulator(emulator: Emulator, path: str | PathLike[str]) -> None:
@@ -41,6 +41,8 @@ def save_emulator(emulator: Emulator, path: str | PathLike[str]) -> None:
         "vertical_covariance": emulator.vertical_covariance,
         "bias": emulator.bias and _as_map(emulator.bias),
         "squares": emulator.squares,
+        "has_mean": emulator.has_mean,
+        "has_scale": emulator.has_scale,
     }
     EMULATOR_FILE.write(Path(path), content)
 
@@ -138,7 +140,7 @@ class _Tail(_Part):
 
 
 class _Stored(_Part):
-    """Version 1 lacks the keys that have a default, here and in `site`."""
+    """Earlier versions lack some of the keys that have a default, here and in `site`."""
 
     site: _Site
     dynamics: _Dynamics
@@ -151,6 +153,8 @@ class _Stored(_Part):
     vertical_covariance: _Floats | None = None
     bias: _Bias | None = None
     squares: _Floats | None = None
+    has_mean: bool = True
+    has_scale: bool = True
 
     def build(self, checksum: str) -> Emulator:
         site = dict(self.site)
@@ -169,4 +173,6 @@ class _Stored(_Part):
             vertical_covariance=self.vertical_covariance,
             bias=None if self.bias is None else Bias(**dict(self.bias)),
             squares=self.squares,
+            has_mean=self.has_mean,
+            has_scale=self.has_scale,
         )

@@ -31,7 +31,7 @@ def step_change(posterior: Posterior) -> Work[None]:
 
 
 def information(posterior: Posterior) -> Work[None]:
-    yield from posterior._engine.squared_covariances()
+    yield from posterior._engine.squared_covariances(posterior.level_scales)
     yield from maps(posterior, range(posterior.now, posterior.now + 1))
 
 

@@ -22,7 +22,8 @@ MAX_CELL_STEPS, MAX_OBSERVATIONS = 4000, 8000
 class CellStep:
     """The samples in one cell and step, nearest to `level`, and their prediction before the first.
 
-    `predicted_variance` is the model's own, without noise; `variance_scale` was the scale then.
+    `predicted_variance` is the model's own, without noise; `variance_scale` was the scale then,
+    at that level.
     """
 
     prior_mean: float
@@ -34,34 +35,49 @@ class CellStep:
     level: int = 0
 
 
+class Predicted(NamedTuple):
+    """The anomaly's mean and covariance at the levels that `levels_around` gives."""
+
+    mean: Floats
+    covariance: Floats
+
+    def at(self, weights: Floats, level: int) -> tuple[float, float]:
+        near = weights[levels_around(level)]
+        return float(near @ self.mean), float(near @ self.covariance @ near)
+
+
 class Average(NamedTuple):
     """One observation's samples so far. `weights` are their average.
 
-    The prediction follows the weights as they are revised. For that, `mean` and `covariance` are
-    the anomaly's before the first sample, at the levels that `levels_around` gives.
+    The predictions follow the weights as they are revised. `latest` is from all that was known
+    before the first sample, and `step_ahead` from earlier steps alone.
     """
 
     seen: CellStep
     weights: Floats
-    mean: Floats
-    covariance: Floats
+    latest: Predicted
+    step_ahead: Predicted
 
     @classmethod
     def blank(cls, key: Key, levels: int) -> "Average":
         """With no prediction, for samples that are only planned."""
         near = np.zeros(levels)[levels_around(key.level)]
-        seen = CellStep(0.0, 0.0, 0.0, 1.0, level=key.level)
-        return cls(seen, np.zeros(levels), near, np.diag(near))
+        seen, nothing = (
+            CellStep(0.0, 0.0, 0.0, 1.0, level=key.level),
+            Predicted(near, np.diag(near)),
+        )
+        return cls(seen, np.zeros(levels), nothing, nothing)
 
     def plus(self, value: float, prior_mean: float, weights: Floats) -> "Average":
         seen, samples = self.seen, self.seen.count + 1
         weights = self.weights + (weights - self.weights) / samples
         prior_mean = seen.prior_mean + (prior_mean - seen.prior_mean) / samples
-        near = weights[levels_around(seen.level)]
-        predicted = prior_mean + float(near @ self.mean), float(near @ self.covariance @ near)
+        anomaly, variance = self.latest.at(weights, seen.level)
         average = seen.average + (value - seen.average) / samples
-        seen = CellStep(prior_mean, *predicted, seen.variance_scale, samples, average, seen.level)
-        return Average(seen, weights, self.mean, self.covariance)
+        predicted = prior_mean, prior_mean + anomaly, variance, seen.variance_scale
+        return self._replace(
+            seen=CellStep(*predicted, samples, average, seen.level), weights=weights
+        )
 
 
 def levels_around(level: int) -> slice:
@@ -78,7 +94,7 @@ class Averages:
         self._arrivals = count()
         self._ranks: dict[Key, tuple[int, int, Key]] = {}
         self._order: list[tuple[int, int, Key]] = []
-        self._calibrations = [Calibration()]
+        self._calibrations = [Calibration.initial(emulator.site.levels, emulator.has_scale)]
 
     def noise(self, level: int, samples: int) -> float:
         """The variance of an average of `samples` about the model's field."""
@@ -108,10 +124,13 @@ class Averages:
 
     def calibration(self) -> Calibration:
         for *_, key in self._order[len(self._calibrations) - 1 :]:
-            seen = self.by_key[key].seen
-            variance = seen.predicted_variance + self.noise(seen.level, seen.count)
-            surprise = (seen.average - seen.predicted_mean) ** 2 / variance
-            self._calibrations.append(self._calibrations[-1].after(surprise, seen.average))
+            seen, weights, _, step_ahead = self.by_key[key]
+            anomaly, variance = step_ahead.at(weights, key.level)
+            miss = seen.average - seen.prior_mean - anomaly
+            surprise = miss**2 / (variance + self.noise(key.level, seen.count))
+            self._calibrations.append(
+                self._calibrations[-1].after(surprise, seen.average, key.level)
+            )
         return self._calibrations[-1]
 
     def retire(self, first_step: int) -> None:
@@ -128,5 +147,6 @@ class Averages:
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         self._calibrations = [Calibration(*snapshot["calibration"])]
-        for step, cell, level, seen, *arrays in snapshot["averages"]:
-            self.put(Key(step, cell, level), Average(CellStep(*seen), *arrays))
+        for step, cell, level, seen, weights, *predictions in snapshot["averages"]:
+            average = Average(CellStep(*seen), weights, *map(Predicted._make, predictions))
+            self.put(Key(step, cell, level), average)

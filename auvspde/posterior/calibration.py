@@ -1,52 +1,87 @@
-"""One factor on every variance, learned from how far predictions miss.
+"""The scales on every variance, learned from how far predictions a step ahead miss.
 
-It has two parts. The first is the conjugate estimate, a weighted mean of squared standardized
-innovations that starts at 1, except that old ones fade and none counts for more than three
-deviations. Real innovations have heavy tails, under which that covers too little. So the second
-part widens the intervals after each miss and narrows them after each hit. It also fades, since
-misses come in runs at fronts, and aims a little high to make up for that.
+Each is a fading average of squared standardized misses: one over all observations, and one for
+each level, which leans on the common one while it has seen little. docs/model.md has the reasons.
 """
 
 import math
 from typing import NamedTuple
 
-PRIOR_OBSERVATIONS = 6.0
-MEMORY_OBSERVATIONS = 150.0
-CLIP_DEVIATIONS = 3.0
+import numpy as np
 
-# The mean of min(z², clip²) for standard normal z: dividing by it undoes the clipping's bias.
-_OUTSIDE = math.erfc(CLIP_DEVIATIONS / math.sqrt(2))
-_DENSITY = math.exp(-(CLIP_DEVIATIONS**2) / 2) / math.sqrt(2 * math.pi)
-_CLIPPED_MEAN = 1 + (CLIP_DEVIATIONS**2 - 1) * _OUTSIDE - 2 * CLIP_DEVIATIONS * _DENSITY
-# After very calm water, the scale must be near enough to climb back.
-MIN_SCALE = 0.01
+from auvspde.types import Floats
 
+COMMON_MEMORY, LEVEL_MEMORY = 150.0, 50.0
+# What the common scale counts for at a level, and an emulator's own scale at the start.
+POOLED_OBSERVATIONS, PRIOR_OBSERVATIONS = 4.0, 6.0
+# Real misses have heavy tails, under which their average alone covers too little.
+INFLATION = 1.5
+# They also come in runs, as at a front. So each miss of a 95% interval widens all, for a while.
+AIMED_MISS_RATE, WIDENING_STEP, WIDENING_KEPT, MOST_WIDENING = 0.03, 0.5, 0.99, 4.0
 _MISS_SURPRISE = 1.959964**2
-AIMED_MISS_RATE, WIDENING_STEP, WIDENING_KEPT = 0.04, 0.5, 0.99
-WIDENING_RANGE = -0.5, 4.0
+# One miss counts for at most this many standard deviations, so that a spike cannot wreck a scale.
+CLIP_DEVIATIONS = 3.0
+# After very calm water, an emulator's own scale must be near enough to climb back.
+MIN_SCALE = 0.01
+# Between these, the levels' shares are held, so that the information map need only be corrected.
+_SHARES_EVERY = 8
 
 
 class Calibration(NamedTuple):
-    """`widening` is the log of the second part, and `last` the latest observation's value."""
+    """`sums` and `weights` hold each level's, and last the common one's.
 
-    scale: float = 1.0
-    weight: float = PRIOR_OBSERVATIONS
-    widening: float = 0.0
+    `shares` is each level's scale over the common one. `last` is the latest observation's value,
+    and `learned` is how many have taught something. `widening` is a logarithm.
+    """
+
+    sums: Floats
+    weights: Floats
+    shares: Floats
+    least: float
     last: float | None = None
+    learned: int = 0
+    widening: float = 0.0
+
+    @classmethod
+    def initial(cls, levels: int, has_scale: bool) -> "Calibration":
+        start = np.append(np.zeros(levels), PRIOR_OBSERVATIONS * has_scale)
+        return cls(start, start, np.ones(levels), MIN_SCALE * has_scale)
 
     @property
-    def factor(self) -> float:
-        return max(self.scale * math.exp(self.widening), MIN_SCALE)
+    def is_known(self) -> bool:
+        return bool(self.weights[-1])
 
-    def after(self, surprise: float, value: float) -> "Calibration":
-        """Take in a squared innovation, over the model's own variance for it."""
-        # A stuck sensor is predicted perfectly, which says nothing of the water.
-        if value == self.last:
-            return self
-        weight = self.weight + 1 - self.weight / MEMORY_OBSERVATIONS
-        clipped = min(surprise, CLIP_DEVIATIONS**2 * self.scale) / _CLIPPED_MEAN
-        scale = max(self.scale + (clipped - self.scale) / weight, MIN_SCALE)
-        missed = surprise > _MISS_SURPRISE * self.factor
-        low, high = WIDENING_RANGE
+    @property
+    def average(self) -> float:
+        return max(float(self.sums[-1] / self.weights[-1]), self.least) if self.is_known else 1.0
+
+    @property
+    def scale(self) -> float:
+        """`variance_scale`. It is wider while the average rests on little."""
+        if not self.learned:
+            return self.average
+        caution = INFLATION * (1 + POOLED_OBSERVATIONS / float(self.weights[-1]))
+        return self.average * caution * math.exp(self.widening)
+
+    def after(self, surprise: float, value: float, level: int) -> "Calibration":
+        """Take in a squared miss, over the model's own variance for it."""
+        # A stuck sensor is predicted perfectly, which says nothing of the water. Nor does the
+        # first value, where nothing gave a scale to compare it with.
+        if value == self.last or not (self.is_known or (surprise and self.last is not None)):
+            return self._replace(last=value)
+        missed = self.is_known and bool(surprise > _MISS_SURPRISE * self.scale * self.shares[level])
         widening = WIDENING_KEPT * self.widening + WIDENING_STEP * (missed - AIMED_MISS_RATE)
-        return Calibration(scale, weight, min(max(widening, low), high), value)
+        widening = min(max(widening, 0.0), MOST_WIDENING)
+        if self.weights[-1] >= PRIOR_OBSERVATIONS:
+            surprise = min(surprise, CLIP_DEVIATIONS**2 * self.average * max(self.shares[level], 1))
+        levels = len(self.shares)
+        added = np.append(np.exp(-abs(np.arange(levels) - level)), 1)
+        kept = 1 - added / np.append(np.full(levels, LEVEL_MEMORY), COMMON_MEMORY)
+        sums, weights = kept * self.sums + added * surprise, kept * self.weights + added
+        state = Calibration(
+            sums, weights, self.shares, self.least, value, self.learned + 1, widening
+        )
+        if levels == 1 or (state.learned % _SHARES_EVERY and state.learned > _SHARES_EVERY):
+            return state
+        pooled = sums[:-1] / state.average + POOLED_OBSERVATIONS
+        return state._replace(shares=pooled / (weights[:-1] + POOLED_OBSERVATIONS))

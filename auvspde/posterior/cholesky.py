@@ -20,7 +20,7 @@ from auvspde.posterior.kalman import predict, update
 from auvspde.posterior.observations import Key, Observation, Row, Rows, precision_changes
 from auvspde.posterior.prior import Prior
 from auvspde.types import Floats, Sparse
-from auvspde.work import Work
+from auvspde.work import Work, finish
 
 MAX_UNKNOWNS = 400_000
 MAX_LEVELLED_BYTES = 4 * 2**30
@@ -99,14 +99,11 @@ class CholeskyEngine:
                 maps[..., run] = self._read(solved)[step]
         return Joint(mean, among, maps)
 
-    def squared_covariances(self) -> Work[Floats]:
-        """From the factor this would take a solve for every cell, so a plain filter is run."""
-        while (present := self._filter).belief.step < self._now:
-            revision, belief = present.revision, update(present)
-            factor, _ = yield from compress(belief.factor)
-            if self._filter is present and present.revision == revision:
-                self._filter = self._given(predict(Belief(belief.mean, factor), belief.step + 1))
-        return (yield from self._squares.of(present))
+    def step_ahead(self, rows: Rows) -> Joint | None:
+        return finish(self._filtered()).step_ahead(rows)
+
+    def squared_covariances(self, weights: Floats) -> Work[Floats]:
+        return (yield from self._squares.of((yield from self._filtered()), weights))
 
     def coefficients(self) -> tuple[Floats, Floats]:
         if self._coefficients is None:
@@ -135,6 +132,15 @@ class CholeskyEngine:
         if observations:
             scales = sp.diags([seen.noise**-0.5 for seen in observations.values()])
             self._factor.update(self._observed() @ scales)
+
+    def _filtered(self) -> Work[Conditional]:
+        """A plain filter. The factor cannot leave a step out, nor give all cells' covariances."""
+        while (present := self._filter).belief.step < self._now:
+            revision, belief = present.revision, update(present)
+            factor, _ = yield from compress(belief.factor)
+            if self._filter is present and present.revision == revision:
+                self._filter = self._given(predict(Belief(belief.mean, factor), belief.step + 1))
+        return present
 
     def _given(self, belief: Belief) -> Conditional:
         items = self._observations.items()

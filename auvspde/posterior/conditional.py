@@ -204,6 +204,13 @@ class Conditional:
         columns = np.hstack([self._with_sources(step), self.prior.with_step(own, step)])
         return Joint(mean, covariance, self.factor(weighted, step, columns).maps())
 
+    def step_ahead(self, rows: Rows) -> Joint | None:
+        """`joint` from the belief alone, for rows in one cell-step, unless it knows nothing."""
+        if not self.belief.factor.rank:
+            return None
+        asked, horizontal = self._project(rows), self.prior.variance(int(rows.steps[0]))
+        return Joint(asked.mean, self._covariance(horizontal[rows.cells[0]], asked, asked))
+
     def coefficients(self) -> tuple[Floats, Floats]:
         """The mean and covariance of β."""
         (_, predicted, _, kriging), known = self.innovations, self.belief.factor.coefficients

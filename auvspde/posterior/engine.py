@@ -44,8 +44,11 @@ class Engine(Protocol):
     def joint(self, rows: Rows, step: int | None = None) -> Joint:
         """With a `step`, also the rows' covariance with the maps at that step."""
 
-    def squared_covariances(self) -> Work[Floats]:
-        """The map of each cell's squared covariances with all wet cells, now."""
+    def step_ahead(self, rows: Rows) -> Joint | None:
+        """`joint` from earlier steps alone, for one water column now, if those had observations."""
+
+    def squared_covariances(self, weights: Floats) -> Work[Floats]:
+        """The map of each cell's squared covariances with all wet cells now, weighted by level."""
 
     def coefficients(self) -> tuple[Floats, Floats]:
         """The mean and covariance of β."""

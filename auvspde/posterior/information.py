@@ -1,7 +1,7 @@
 """The information map's numerator: each cell's squared covariances, summed over the wet cells.
 
-If a covariance Σ falls by `F S Fᵀ`, where S holds signs, and M picks the wet cells, the map
-`diag(Σ M Σ)` changes by `diag(F S (Fᵀ M F) S Fᵀ) − 2 diag(F S (Σ M F)ᵀ)`.
+If a covariance Σ falls by `F S Fᵀ`, where S holds signs, and M weighs the wet cells by level,
+the map `diag(Σ M Σ)` changes by `diag(F S (Fᵀ M F) S Fᵀ) − 2 diag(F S (Σ M F)ᵀ)`.
 """
 
 from functools import lru_cache, partial
@@ -24,14 +24,15 @@ class SquaredCovariances:
 
     def __init__(self, prior: Prior) -> None:
         self._prior, (self._masks, self._mask_of) = prior, prior.emulator.floors
-        self._latest: tuple[Conditional, Innovations, Floats] | None = None
+        self._latest: tuple[Conditional, Innovations, Floats, Floats] | None = None
         self._unprepared = lru_cache(None)(lambda lag: Task(partial(self._of_recent, lag)))
         self._of_prior = lru_cache(1)(lambda step: Task(partial(self._of_one_level, step)))
 
-    def of(self, conditional: Conditional) -> Work[Floats]:
+    def of(self, conditional: Conditional, weights: Floats) -> Work[Floats]:
         """For observations at the belief's step."""
         new = conditional.innovations
-        owner, old, squares = self._latest or (None, new, np.empty(0))
+        owner, old, old_weights, squares = self._latest or (None, new, weights, np.empty(0))
+        owner = owner if np.array_equal(old_weights, weights) else None
         if owner is conditional and old is new:
             return squares
         belief = update(conditional)
@@ -40,19 +41,19 @@ class SquaredCovariances:
         if 0 < belief.prior.levels * len(signs) < belief.factor.patterns:
             # The formula above, from the covariance afterwards to the one before.
             maps = conditional.maps(Weighted.side_by_side(at for at, _ in changes))
-            masked = maps * conditional.emulator.site.wet_levels[..., None]
-            among = np.tensordot(masked, masked, ((0, 1), (0, 1)))
+            masked = maps * (weights[:, None] * conditional.emulator.site.wet_levels)[..., None]
+            among = np.tensordot(masked, maps, ((0, 1), (0, 1)))
             squares = squares - (maps * (2 * belief.apply(masked) + (maps * signs) @ among)) @ signs
         else:
-            squares = yield from self._of_belief(belief)
-        self._latest = conditional, new, squares
+            squares = yield from self._of_belief(belief, weights)
+        self._latest = conditional, new, weights, squares
         return squares
 
     def forget(self) -> None:
         """Let go of the last conditional, and so of its belief."""
         self._latest = None
 
-    def _of_belief(self, belief: Belief) -> Work[Floats]:
+    def _of_belief(self, belief: Belief, weights: Floats) -> Work[Floats]:
         """From `V ⊗ P`, with U and X as F. No product is as wide as all levels together."""
         prior, step, factor = belief.prior, belief.step, belief.factor
         emulator, levels = prior.emulator, range(prior.levels)
@@ -66,25 +67,27 @@ class SquaredCovariances:
             rows[beta] = np.hstack([factor.coefficients, np.eye(design.size)])
             return np.hstack([basis, design.level(step, level)]), rows
 
-        squares = vertical**2 @ (yield from self._of_prior(step))[self._mask_of]
+        squares = (vertical**2 * weights) @ (yield from self._of_prior(step))[self._mask_of]
         among = np.zeros((len(signs),) * 2)
         for level in levels:
             patterns, rows = two_factors(level)
             patterns = patterns[wet[level]]
-            among += rows.T @ (patterns.T @ patterns @ rows)
+            among += rows.T @ (weights[level] * (patterns.T @ patterns) @ rows)
             yield
         designs = np.array([wet[at, :, None] * design.level(step, at) for at in levels])
         for level in levels:
             patterns, rows = two_factors(level)
             signed = rows * signs
-            through_design = yield from self._apply(step, np.tensordot(vertical[level], designs, 1))
+            through_design = yield from self._apply(
+                step, np.tensordot(vertical[level] * weights, designs, 1)
+            )
             own = patterns @ (signed @ among @ signed.T)
             squares[level] += dots(own - 2 * through_design @ (rows[beta] @ signed.T), patterns)
         for index, mask in enumerate(self._masks):
             through_basis = yield from self._apply(step, mask[:, None] * basis)
             for level in levels:
                 patterns, rows = two_factors(level)
-                mixed = factor.core(vertical[level] * (self._mask_of == index))
+                mixed = factor.core(vertical[level] * weights * (self._mask_of == index))
                 cross = through_basis @ (mixed @ rows[:, : factor.rank].T)
                 squares[level] -= 2 * dots(cross, patterns)
                 yield

@@ -12,7 +12,7 @@ from auvspde.emulator.site import MAX_WINDOW_STEPS
 from auvspde.errors import InputError, Refused
 from auvspde.linalg.low_rank import spans
 from auvspde.posterior import upgrade
-from auvspde.posterior.averages import Average, Averages, CellStep, levels_around
+from auvspde.posterior.averages import Average, Averages, CellStep, Predicted, levels_around
 from auvspde.posterior.cholesky import CholeskyEngine
 from auvspde.posterior.engine import Engine
 from auvspde.posterior.observations import Key, Row, Rows, precision_changes
@@ -31,13 +31,15 @@ _DRAWS_AT_ONCE = 64
 class Field:
     """Maps without the nugget: `[ny, nx]`, or `[nz, ny, nx]` with levels.
 
-    They are NaN on land and under the sea floor. `variance` includes `variance_scale`.
+    They are NaN on land and under the sea floor. `variance` includes `variance_scale`, and with
+    levels also that level's entry in `level_scales`.
     """
 
     step: int
     mean: Floats
     variance: Floats
     variance_scale: float
+    level_scales: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,12 +89,16 @@ class Posterior:
     ) -> None:
         if not 0 <= sensor_sd < 1e15:
             raise InputError("sensor_sd must be 0 or more")
+        if sensor_sd and not emulator.has_scale:
+            raise InputError("sensor_sd must be 0 on this emulator, which learns its own scale")
         self.emulator, self.sensor_sd, self.start = emulator, sensor_sd, start
         self._engine, self.behind, self.ahead = _make_engine(emulator, engine, behind, ahead, steps)
         self._fixed_window = engine == "cholesky"
         self._now = 0
         self._averages = Averages(emulator, sensor_sd)
         self._calibrate = calibrate
+        # Where there is no mean, the first value stands in, so that an offset changes nothing else.
+        self._offset = 0.0 if emulator.has_mean else math.nan
         self._last_cell: tuple[int, int] | None = None
 
     @property
@@ -107,7 +113,25 @@ class Posterior:
 
     @property
     def variance_scale(self) -> float:
-        return self._averages.calibration().factor if self._calibrate else 1.0
+        return self._averages.calibration().scale if self._calibrate else 1.0
+
+    @property
+    def level_scales(self) -> Floats:
+        """A variance at a level is the model's times `variance_scale` times that level's entry."""
+        shares = self._averages.calibration().shares
+        return shares.copy() if self._calibrate else np.ones(len(shares))
+
+    @property
+    def knows_mean(self) -> bool:
+        """False until the first sample, on an emulator with no mean. Means are then NaN."""
+        return not math.isnan(self._offset)
+
+    @property
+    def knows_scale(self) -> bool:
+        """False while variances have no units: until the scale is learned, if there was none."""
+        return self.emulator.has_scale or (
+            self._calibrate and self._averages.calibration().is_known
+        )
 
     def observe(
         self,
@@ -137,7 +161,8 @@ class Posterior:
             self._averages.check_room(key)
         self.advance(step)
 
-        prior_mean = float(weights @ site.level_means(step, self.start)[:, key.cell])
+        self._offset = self._offset if self.knows_mean else float(value)
+        prior_mean = float(weights @ site.level_means(step, self.start)[:, key.cell]) + self._offset
         average = self._averages.by_key.get(key) or self._predicted(key)
         average = average.plus(float(value), prior_mean, weights)
         self._engine.assimilate(key, self._averages.observation(key, average))
@@ -163,22 +188,30 @@ class Posterior:
         """The maps at `step` (default: now)."""
         step, scale, site = self.check_step(step), self.variance_scale, self.emulator.site
         anomaly, variance = self._maps(step)
-        mean = site.level_means(step, self.start) + anomaly
-        return Field(step, site.levels_to_map(mean), site.levels_to_map(scale * variance), scale)
+        mean = site.levels_to_map(self._prior_mean(step) + anomaly)
+        variance = site.levels_to_map(scale * (shares := self.level_scales)[:, None] * variance)
+        return Field(step, mean, variance, scale, None if site.depths is None else shares)
 
-    def predict(self, places: Sequence[PlaceLike], covariance: bool = False) -> Prediction:
-        """The field at `places`, interpolated in depth."""
-        rows, scale, among = self._rows(places), self.variance_scale, None
+    def predict(
+        self, places: Sequence[PlaceLike], covariance: bool = False, noise: bool = False
+    ) -> Prediction:
+        """The field at `places`, interpolated in depth; with `noise`, one sample at each."""
+        rows, among = self._rows(places), None
         if covariance and rows.size:
             mean, among, _ = self._engine.joint(rows)
-            variance, among = among.diagonal(), scale * (among + among.T) / 2
+            variance = among.diagonal().copy()
         else:
             mean, variance = self._engine.marginals(rows)
             among = np.empty((0, 0)) if covariance else None
+        if noise:
+            variance += self.emulator.level_nuggets[rows.weights.argmax(axis=1)] + self.sensor_sd**2
         for step, at in rows.by_step():
-            means = self.emulator.site.level_means(step, self.start)[:, rows.cells[at]]
-            mean[at] += (rows.weights[at].T * means).sum(axis=0)
-        return Prediction(mean, scale * variance, among)
+            mean[at] += (rows.weights[at].T * self._prior_mean(step)[:, rows.cells[at]]).sum(axis=0)
+        factors = self._sd_factors(rows)
+        if among is not None:
+            np.fill_diagonal(among, variance)
+            among = np.outer(factors, factors) * (among + among.T) / 2
+        return Prediction(mean, factors**2 * variance, among)
 
     def covariances(
         self, places: Sequence[PlaceLike], step: int | None = None
@@ -187,7 +220,12 @@ class Posterior:
 
         Without a `step`, the second has no rows.
         """
-        return self._covariances(self._rows(places), step)
+        rows, wet = self._rows(places), self.emulator.site.wet_levels
+        among, with_map = self._covariances(rows, step)
+        factors = self._sd_factors(rows) / math.sqrt(self.variance_scale)
+        if step is not None:
+            with_map *= np.sqrt(self.level_scales)[wet.nonzero()[0], None]
+        return np.outer(factors, factors) * among, with_map * factors
 
     def sample(self, count: int, step: int | None = None, seed: int | None = None) -> Floats:
         """`count` maps drawn from the field at `step` (default: now)."""
@@ -197,8 +235,9 @@ class Posterior:
         runs = spans(count, max(8, _DRAWS_AT_ONCE // self.emulator.site.levels))
         draws = np.dstack([self._engine.draw(step, run.stop - run.start, rng) for run in runs])
         site, (anomaly, _) = self.emulator.site, self._maps(step)
-        spread = math.sqrt(self.variance_scale) * (draws.transpose(2, 0, 1) - anomaly)
-        return site.levels_to_map(site.level_means(step, self.start) + anomaly + spread)
+        factors = np.sqrt(self.variance_scale * self.level_scales)[:, None]
+        spread = factors * (draws.transpose(2, 0, 1) - anomaly)
+        return site.levels_to_map(self._prior_mean(step) + anomaly + spread)
 
     def bias(self) -> LearnedBias | None:
         """What has been learned of the mean's error, if the emulator has bias terms."""
@@ -207,11 +246,14 @@ class Posterior:
         reader, (mean, covariance) = self.emulator.design.bias_reader(), self._engine.coefficients()
         mean = reader @ mean
         sd = np.sqrt(self.variance_scale * (reader @ covariance @ reader.T).diagonal().clip(0))
-        return LearnedBias(mean[:-1], sd[:-1], float(mean[-1]), float(sd[-1]))
+        profile = mean[:-1] + self._offset, sd[:-1] * np.sqrt(self.level_scales)
+        return LearnedBias(*profile, float(mean[-1]), float(sd[-1]))
 
     def precision_gain(self, place: PlaceLike, samples: int = 1) -> float:
         """What more samples would add to the precision of the observation at `place`."""
-        return sum(precision for _, precision in self._effect([place] * samples))
+        level = int(np.argmax(self._row(place).weights))
+        gain = sum(precision for _, precision in self._effect([place] * samples))
+        return gain / float(self.level_scales[level])
 
     def check_step(self, step: int | None) -> int:
         """`step`, or now; refused if it is outside the window."""
@@ -222,13 +264,13 @@ class Posterior:
 
     def snapshot(self) -> dict[str, Any]:
         """The state, as numbers and arrays, for `restore` on a new posterior of equal settings."""
-        parts = {"now": self._now, "engine": self._engine.snapshot(), **self._averages.snapshot()}
-        return {"version": upgrade.VERSION, **parts}
+        parts = {"offset": self._offset, "engine": self._engine.snapshot()}
+        return {"version": upgrade.VERSION, "now": self._now, **parts, **self._averages.snapshot()}
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         """Take up a `snapshot` that this release or any earlier one made."""
         snapshot, averages = upgrade.upgraded(snapshot, self.emulator), self._averages
-        self._now = snapshot["now"]
+        self._now, self._offset = snapshot["now"], snapshot["offset"]
         averages.restore(snapshot)
         observations = {key: averages.observation(key, at) for key, at in averages.by_key.items()}
         self._engine.restore(snapshot["engine"], self._now, observations)
@@ -258,6 +300,7 @@ class Posterior:
         return [(row, precision / self.variance_scale) for row, precision in changes]
 
     def _covariances(self, rows: Rows, step: int | None = None) -> tuple[Floats, Floats]:
+        """Like `_effect`, this has `variance_scale` but not `level_scales`."""
         step, wet = None if step is None else self.check_step(step), self.emulator.site.wet_levels
         if not rows.size:
             return np.empty((0, 0)), np.empty((0 if step is None else int(wet.sum()), 0))
@@ -268,7 +311,9 @@ class Posterior:
     def _first_sample_reductions(self) -> tuple[Floats, list[Key]]:
         """The information map of the wet cells, and the observations at which it does not hold."""
         noise = self.emulator.level_nuggets[:, None] + self.sensor_sd**2
-        shares = finish(self._engine.squared_covariances()) / (self._maps(self._now)[1] + noise)
+        shares = finish(self._engine.squared_covariances(self.level_scales)) / (
+            self._maps(self._now)[1] + noise
+        )
         observed = [key for key in self._averages.by_key if key.step == self._now]
         return self.variance_scale * shares, observed
 
@@ -292,15 +337,25 @@ class Posterior:
     def _rows(self, places: Sequence[PlaceLike]) -> Rows:
         return Rows.of([self._row(place) for place in places], self.emulator.site.levels)
 
+    def _prior_mean(self, step: int) -> Floats:
+        return self.emulator.site.level_means(step, self.start) + self._offset
+
+    def _sd_factors(self, rows: Rows) -> Floats:
+        """On each row's standard deviation, interpolated between the levels."""
+        return rows.weights @ np.sqrt(self.variance_scale * self.level_scales)
+
     def _maps(self, step: int) -> tuple[Floats, Floats]:
         return finish(self._engine.maps(range(step, step + 1)))[0]
 
     def _predicted(self, key: Key) -> Average:
         weights = np.eye(self.emulator.site.levels)[levels_around(key.level)]
         rows = Rows(np.full(len(weights), key.step), np.full(len(weights), key.cell), weights)
-        mean, covariance, _ = self._engine.joint(rows)
-        seen = CellStep(0.0, 0.0, 0.0, self.variance_scale, level=key.level)
-        return Average(seen, np.zeros(weights.shape[1]), mean, covariance)
+        latest, is_late = self._engine.joint(rows), key.step < self._now
+        step_ahead = None if is_late or not self._calibrate else self._engine.step_ahead(rows)
+        scale = self.variance_scale * float(self.level_scales[key.level])
+        predictions = (Predicted(*each[:2]) for each in (latest, step_ahead or latest))
+        seen = CellStep(0.0, 0.0, 0.0, scale, level=key.level)
+        return Average(seen, np.zeros(weights.shape[1]), *predictions)
 
     # Deprecated. Release 0.2 had these names, so they go on working.
 
@@ -317,7 +372,7 @@ class Posterior:
             yield from self._engine.maps(range(step, step + 1))
 
     def work_on_information(self) -> Work[None]:
-        yield from self._engine.squared_covariances()
+        yield from self._engine.squared_covariances(self.level_scales)
 
 
 def _make_engine(

@@ -93,9 +93,12 @@ class SweepEngine:
         first = int(rows.steps.min(initial=self._now if step is None else step))
         return finish(self._answering(first)).conditional.joint(rows, step)
 
-    def squared_covariances(self) -> Work[Floats]:
+    def step_ahead(self, rows: Rows) -> Joint | None:
+        return finish(self._answering(self._now)).conditional.step_ahead(rows)
+
+    def squared_covariances(self, weights: Floats) -> Work[Floats]:
         yield from self.filter_to(self._now)
-        return (yield from self._squares.of(self._present))
+        return (yield from self._squares.of(self._present, weights))
 
     def coefficients(self) -> tuple[Floats, Floats]:
         # β never changes, so `status` need not wait for a step change that a tick began.

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from auvspde.emulator.emulator import Emulator
+from auvspde.posterior.calibration import Calibration
 
 VERSION = 3
 
@@ -13,7 +14,7 @@ def upgraded(snapshot: dict[str, Any], emulator: Emulator) -> dict[str, Any]:
     if "observed" in snapshot:
         snapshot = _from_version_1(snapshot, emulator)
     if "version" not in snapshot:
-        snapshot = _from_version_2(snapshot)
+        snapshot = _from_version_2(snapshot, emulator.site.levels)
     return snapshot
 
 
@@ -45,8 +46,11 @@ def _from_version_1(old: dict[str, Any], emulator: Emulator) -> dict[str, Any]:
     }
 
 
-def _from_version_2(old: dict[str, Any]) -> dict[str, Any]:
-    """A factor's core was one block, and a mean was stored like a factor."""
+def _from_version_2(old: dict[str, Any], levels: int) -> dict[str, Any]:
+    """A factor's core was one block, and a mean was stored like a factor.
+
+    One scale was learned, from the latest predictions. Each level starts from that.
+    """
     engine = old["engine"]
     if "beliefs" in engine:
         beliefs = {}
@@ -56,5 +60,10 @@ def _from_version_2(old: dict[str, Any]) -> dict[str, Any]:
             beliefs[belief["step"]] = {"step": belief["step"], **parts}
         facts = {"is_exact": True, "is_compressed": False}
         engine = {"beliefs": list(beliefs.values()), "earlier": engine["earlier"], **facts}
-    kept = {name: old[name] for name in ("now", "calibration")}
-    return kept | {"version": 3, "averages": old["tallies"], "engine": engine}
+    averages = [[*row[:5], row[5:], row[5:]] for row in old["tallies"]]
+    (scale, weight), start = old["calibration"][:2], Calibration.initial(levels, has_scale=True)
+    weights = np.append(np.zeros(levels), weight)
+    learned = round(weight - start.weights[-1])
+    calibration = start._replace(sums=scale * weights, weights=weights, learned=learned)
+    parts = {"averages": averages, "calibration": list(calibration), "engine": engine}
+    return {"version": 3, "now": old["now"], "offset": 0.0, **parts}

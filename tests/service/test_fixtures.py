@@ -92,9 +92,16 @@ def test_later_journals_and_checkpoints_open_whole(engine, accepted, version, ke
         dense.assert_matches(posterior.field(step))
     if engine == "sweep":
         field = posterior.field(7)
-        found = field.mean[0, 1, 3], field.variance[0, 1, 3] / field.variance_scale
+        scale = field.variance_scale * field.level_scales[0]
+        found = field.mean[0, 1, 3], field.variance[0, 1, 3] / scale
         assert found == pytest.approx((19.851860140, 4.878030145))
     store.close()
+
+
+def test_a_version_3_emulator_still_has_no_mean_or_scale():
+    emulator = load_emulator(V1.with_name("v3") / "area.emu")
+    assert (emulator.has_mean, emulator.has_scale) == (False, False)
+    assert emulator.site.locate(lat=60.0, lon=5.0) == (0, 0)
 
 
 def test_a_version_2_description_opens():

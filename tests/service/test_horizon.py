@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from auvspde import InputError
 from auvspde.scoring import coverage, crps, rmse
-from auvspde_service.replay.horizon import horizon_scores, lead_steps
+from auvspde_service.replay.horizon import lead_steps, predict_at_horizon
 from auvspde_service.replay.samples import Samples
 from tests.daemons import run_json
 from tests.models import Dense, make_emulator, place_of, random_samples
@@ -17,6 +17,10 @@ def level_of(emulator, ix, iy, step, value, depth=None):
     if depth is None:
         return 0
     return abs(emulator.site.depths[emulator.site.wet[:, iy, ix]] - depth).argmin()
+
+
+def depth_of(sample):
+    return max([0, *sample[4:]])
 
 
 def table(emulator, times, samples):
@@ -37,10 +41,14 @@ def by_dense_algebra(emulator, seconds, samples, horizon, sensor_sd):
         (row,) = dense.rows([place_of(sample)])
         prior = row @ Dense(emulator, [], steps).mean
         seen = [at[3] for at in older if level_of(emulator, *at) == level] or [prior]
-        errors = sample[3] - np.array([row @ dense.mean, prior, seen[-1], np.mean(seen)])
+        gaps = np.array([abs(depth_of(at) - depth_of(sample)) for at in older], float)
+        reach = max(np.ptp([*map(depth_of, samples)]) / 40, gaps.min(initial=np.inf))
+        alike = [at[3] for at, gap in zip(older, gaps, strict=True) if gap <= reach] or [prior]
+        simple = seen[-1], np.mean(seen), alike[-1], np.mean(alike)
+        errors = sample[3] - np.array([row @ dense.mean, prior, *simple])
         noise = emulator.nugget * emulator.vertical[level, level] + sensor_sd**2
         rows.append([*errors, row @ dense.covariance @ row + noise])
-    errors, prior, last, average, variance = np.array(rows).T
+    errors, prior, last, average, newest, alike, variance = np.array(rows).T
     return {
         "rmse": rmse(errors),
         "crps": crps(errors, variance),
@@ -48,6 +56,8 @@ def by_dense_algebra(emulator, seconds, samples, horizon, sensor_sd):
         "prior_rmse": rmse(prior),
         "persistence_rmse": rmse(last),
         "running_average_rmse": rmse(average),
+        "same_depth_rmse": rmse(newest),
+        "same_depth_average_rmse": rmse(alike),
         "samples": len(samples),
     }
 
@@ -64,8 +74,12 @@ def test_each_sample_is_predicted_from_exactly_the_older_ones(tens, horizon, noi
     seconds = 10 * np.array(tens)
     samples = random_samples(emulator, seconds // 60, np.random.default_rng(0))
     options = {"start": START, "sensor_sd": noise, "calibrate": False}
-    found = horizon_scores(emulator, table(emulator, START + seconds, samples), horizon, **options)
-    assert found == pytest.approx(by_dense_algebra(emulator, seconds, samples, horizon, noise))
+    found = predict_at_horizon(
+        emulator, table(emulator, START + seconds, samples), horizon, **options
+    )
+    assert found.scores() == pytest.approx(
+        by_dense_algebra(emulator, seconds, samples, horizon, noise)
+    )
 
 
 def test_replay_gives_the_horizons_scores_and_keeps_the_usual_ones(small_emu, tmp_path):

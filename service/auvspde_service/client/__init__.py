@@ -47,6 +47,8 @@ class FieldReply(TypedDict):
     mean: Floats
     variance: Floats
     variance_scale: float
+    level_scales: NotRequired[list[float]]
+    informed: NotRequired[bool]
 
 
 class PredictReply(TypedDict):
@@ -55,6 +57,8 @@ class PredictReply(TypedDict):
     variance: Floats
     covariance: NotRequired[Floats]
     variance_scale: float
+    level_scales: NotRequired[list[float]]
+    informed: NotRequired[bool]
 
 
 class _Connection:
@@ -122,9 +126,13 @@ class Client(_Connection):
     def field(self, step: int | None = None) -> FieldReply:
         return cast(FieldReply, self.request("field", step=step))
 
-    def predict(self, places: Iterable[PlaceLike], covariance: bool = False) -> PredictReply:
+    def predict(
+        self, places: Iterable[PlaceLike], covariance: bool = False, noise: bool = False
+    ) -> PredictReply:
+        # Left out unless it is wanted, for daemons that do not know it.
+        options = {"covariance": covariance} | ({"noise": True} if noise else {})
         send = self._long_query if covariance else self.request
-        return cast(PredictReply, send("predict", places=_on_wire(places), covariance=covariance))
+        return cast(PredictReply, send("predict", places=_on_wire(places), **options))
 
     def excursion(self, threshold: float, step: int | None = None) -> Floats:
         return self.request("excursion", threshold=threshold, step=step)["probability"]

@@ -45,7 +45,7 @@ def replay(
     from auvspde.formats.simulated import read_truth
     from auvspde_service.daemon.local import local_daemon
     from auvspde_service.mission.settings import MissionSettings
-    from auvspde_service.replay.horizon import horizon_scores, lead_steps
+    from auvspde_service.replay.horizon import lead_steps, predict_at_horizon
     from auvspde_service.replay.player import Player
     from auvspde_service.replay.samples import Samples
     from auvspde_service.replay.source import cares_about_depth, open_source
@@ -82,7 +82,7 @@ def replay(
         status = client.status()
     if horizon is not None:
         with progress_bars() as progress:
-            scores = horizon_scores(
+            scores = predict_at_horizon(
                 loaded,
                 samples,
                 horizon,
@@ -91,7 +91,7 @@ def replay(
                 # A running daemon's settings are its own, but one that does not learn stays at 1.
                 calibrate=status["variance_scale"] != 1 if requests else settings.calibrate,
                 progress=progress,
-            )
+            ).scores()
         result |= {"scores": scores, "horizon": horizon, "one_step_scores": result["scores"]}
     for line in source.remarks:
         remark(line)

@@ -61,7 +61,7 @@ class Handlers:
             "engine": mission.settings.engine,
             "nugget": mission.emulator.nugget,
             "sensor_sd": posterior.sensor_sd,
-            "variance_scale": posterior.variance_scale,
+            **queries.scales(mission),
             "variable": site.variable,
             "units": site.units,
             "emulator": mission.emulator.checksum,

@@ -56,7 +56,8 @@ def answer(mission: Mission, request: messages.Message) -> dict[str, Any]:
         case messages.Information():
             reply = {"step": posterior.now, "variance_reduction": information(posterior)}
         case messages.Predict():
-            prediction = posterior.predict(_places(mission, request.places), request.covariance)
+            places = _places(mission, request.places)
+            prediction = posterior.predict(places, request.covariance, request.noise)
             reply = {name: array for name, array in vars(prediction).items() if array is not None}
         case messages.Excursion():
             step = posterior.check_step(request.step)
@@ -74,12 +75,24 @@ def answer(mission: Mission, request: messages.Message) -> dict[str, Any]:
             reply = {"step": step, "samples": posterior.sample(request.count, step, request.seed)}
         case _:
             raise TypeError(f"{type(request).__name__} is not a query")
-    return {"seq": mission.accepted, **reply, "variance_scale": posterior.variance_scale}
+    return {"seq": mission.accepted, **reply, **scales(mission)}
 
 
 def field(mission: Mission, step: int | None = None) -> dict[str, Any]:
     maps = mission.posterior.field(step)
-    return {"seq": mission.accepted, "time": mission.time_of(maps.step), **vars(maps)}
+    reply = {"step": maps.step, "mean": maps.mean, "variance": maps.variance, **scales(mission)}
+    return {"seq": mission.accepted, "time": mission.time_of(maps.step), **reply}
+
+
+def scales(mission: Mission) -> dict[str, Any]:
+    """What a reply's variances include and, if that can be in doubt, whether they have units."""
+    posterior, emulator = mission.posterior, mission.emulator
+    found: dict[str, Any] = {"variance_scale": posterior.variance_scale}
+    if mission.site.depths is not None:
+        found["level_scales"] = posterior.level_scales.tolist()
+    if not (emulator.has_mean and emulator.has_scale):
+        found["informed"] = posterior.knows_mean and posterior.knows_scale
+    return found
 
 
 def present_step(mission: Mission) -> range:
@@ -99,7 +112,7 @@ def forecast(mission: Mission) -> dict[str, Any]:
         "seq": mission.accepted,
         "steps": list(steps),
         "times": [mission.time_of(step) for step in steps],
-        "variance_scale": posterior.variance_scale,
+        **scales(mission),
         "mean": np.reshape([maps.mean for maps in fields], shape),
         "variance": np.reshape([maps.variance for maps in fields], shape),
     }

@@ -22,6 +22,8 @@ _ENDED = {
     "stuck": "the sensor's value changes again",
     "unused": "measurements are accepted again",
     "quiet": "measurements arrive again",
+    "mean unknown": "the first sample has come",
+    "scale unknown": "variances now have the variable's units",
     "memory": "the state is well within its memory again",
     "mean": "the mean's times cover the present again",
 }
@@ -115,6 +117,14 @@ class Watch:
                 f"the mission has outrun its forecast by {hours:.1f} h: the last mean is held"
                 if hours > 0
                 else f"the mission is {-hours:.1f} h before its forecast: the first mean is held"
+            )
+        if not mission.posterior.knows_mean:
+            conditions["mean unknown"] = (
+                "the daemon knows nothing yet: it has no mean and no sample"
+            )
+        elif not mission.posterior.knows_scale:
+            conditions["scale unknown"] = (
+                "the daemon does not know how much the water varies, so variances have no units yet"
             )
         share, is_exact = ahead.memory_use(mission.posterior)
         if not is_exact:

@@ -96,6 +96,7 @@ class FieldQuery(Message):
 class Predict(Message):
     places: list[Location]
     covariance: bool = False
+    noise: bool = False
 
     @model_validator(mode="after")
     def _bounded(self) -> Self:

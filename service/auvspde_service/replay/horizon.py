@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,41 @@ from auvspde.emulator.site import MAX_WINDOW_STEPS
 from auvspde.scoring import coverage, crps, rmse
 from auvspde.types import Floats, Ints, Progress, no_progress
 from auvspde_service.replay.samples import Samples
-from auvspde_service.replay.scores import SCORE_NAMES
+
+# With no mean, nothing can be said until samples have come, so scoring begins later.
+WARM_UP_HORIZONS = 2
+# Two samples are at the same depth within this share of the mission's span of depths.
+SAME_DEPTH_SHARE = 1 / 40
+_RIVALS = (
+    "prior_rmse",
+    "persistence_rmse",
+    "running_average_rmse",
+    "same_depth_rmse",
+    "same_depth_average_rmse",
+)
+
+
+class Predictions(NamedTuple):
+    """For each scored sample, in order of time. `rivals` has the simple predictors, by score."""
+
+    depths: Floats
+    values: Floats
+    mean: Floats
+    variance: Floats
+    rivals: dict[str, Floats]
+
+    def scores(self) -> dict[str, float | None]:
+        """All None if no sample is scored."""
+        if not len(self.values):
+            return {**dict.fromkeys(["rmse", "crps", "coverage95", *_RIVALS]), "samples": 0}
+        errors = self.values - self.mean
+        return {
+            "rmse": rmse(errors),
+            "crps": crps(errors, self.variance),
+            "coverage95": coverage(errors, self.variance),
+            **{name: rmse(self.values - rival) for name, rival in self.rivals.items()},
+            "samples": len(errors),
+        }
 
 
 def lead_steps(horizon: float, step_seconds: float) -> int:
@@ -22,7 +56,7 @@ def lead_steps(horizon: float, step_seconds: float) -> int:
     return math.ceil(horizon / step_seconds)
 
 
-def horizon_scores(
+def predict_at_horizon(
     emulator: Emulator,
     samples: Samples,
     horizon: float,
@@ -31,10 +65,11 @@ def horizon_scores(
     sensor_sd: float,
     calibrate: bool,
     progress: Progress = no_progress,
-) -> dict[str, float | None]:
-    """Each sample against a posterior that holds only those more than `horizon` seconds older."""
+) -> Predictions:
+    """Each sample from a posterior that holds only those more than `horizon` seconds older."""
     if not len(samples):
-        return {**dict.fromkeys([*SCORE_NAMES, "running_average_rmse"]), "samples": 0}
+        none = np.empty(0)
+        return Predictions(none, none, none, none, {})
     # The daemon has judged the samples already, perhaps with another depth band.
     site = replace(emulator.site, depth_band=None)
     seconds = samples.seconds(start, site.step_seconds)
@@ -57,7 +92,6 @@ def horizon_scores(
         start=start,
     )
     mean, variance, prior = np.empty((3, len(values)))
-    noise = emulator.level_nuggets[levels] + sensor_sd**2
     # Samples that know the same older ones, and share a step, are predicted together.
     firsts = np.flatnonzero(np.diff(known, prepend=-1) | np.diff(steps, prepend=-1))
     taken = 0
@@ -67,34 +101,49 @@ def horizon_scores(
             lagging.observe(values[older], cell=places[older][:2], step=steps[older], depth=depth)
         taken, step, group = known[first], int(steps[first]), slice(first, stop)
         lagging.advance(step - lead)
-        prediction = lagging.predict(places[group])
-        mean[group] = prediction.mean
-        variance[group] = prediction.variance + lagging.variance_scale * noise[group]
-        means = site.level_means(step, start)
+        prediction = lagging.predict(places[group], noise=True)
+        mean[group], variance[group] = prediction.mean, prediction.variance
+        means = site.level_means(step, start) + (0 if emulator.has_mean else values[0])
         for at in range(first, stop):
             weights = site.depth_weights(ix[at], iy[at], depths[at])
             prior[at] = weights @ means[:, site.water_index[iy[at], ix[at]]]
         progress("Scoring at the horizon", stop, len(values))
 
-    last, average = _simple_predictions(values, levels, known, prior)
-    return {
-        "rmse": rmse(values - mean),
-        "crps": crps(values - mean, variance),
-        "coverage95": coverage(values - mean, variance),
-        "prior_rmse": rmse(values - prior),
-        "persistence_rmse": rmse(values - last),
-        "running_average_rmse": rmse(values - average),
-        "samples": len(values),
-    }
+    alike = np.zeros(len(values)) if site.depths is None else depths
+    rivals = (
+        prior,
+        *_at_level(values, levels, known, prior),
+        *same_depth(values, alike, known, prior),
+    )
+    scored = np.ones(len(values), bool)
+    if not emulator.has_mean:
+        scored = (seconds >= seconds.min() + WARM_UP_HORIZONS * horizon) & (known > 0)
+    named = {name: rival[scored] for name, rival in zip(_RIVALS, rivals, strict=True)}
+    return Predictions(depths[scored], values[scored], mean[scored], variance[scored], named)
 
 
-def _simple_predictions(
-    values: Floats, levels: Ints, known: Ints, prior: Floats
-) -> tuple[Floats, Floats]:
-    """The last value and the average at each sample's level, among the first `known` samples.
+def same_depth(values: Floats, depths: Floats, known: Ints, prior: Floats) -> tuple[Floats, Floats]:
+    """The newest and the average of the first `known` samples at each sample's own depth.
 
-    Where there is none yet, both are the prior mean.
+    Where none is at that depth, both are the nearest in depth, and before any, the prior mean.
     """
+    newest, average = prior.copy(), prior.copy()
+    by_depth, reach = np.argsort(depths, kind="stable"), SAME_DEPTH_SHARE * np.ptp(depths)
+    if not reach:
+        return _at_level(values, np.zeros(len(values), np.int64), known, prior)
+    lows = np.searchsorted(depths[by_depth], depths - reach)
+    highs = np.searchsorted(depths[by_depth], depths + reach, side="right")
+    for at in np.flatnonzero(known):
+        near = by_depth[lows[at] : highs[at]]
+        if not len(near := near[near < known[at]]):
+            gaps = abs(depths[: known[at]] - depths[at])
+            near = np.flatnonzero(gaps == gaps.min())
+        newest[at], average[at] = values[near.max()], values[near].mean()
+    return newest, average
+
+
+def _at_level(values: Floats, levels: Ints, known: Ints, prior: Floats) -> tuple[Floats, Floats]:
+    """The same at each sample's level. Where there is none yet, both are the prior mean."""
     last, average = prior.copy(), prior.copy()
     for level in np.unique(levels):
         (own,) = np.nonzero(levels == level)

@@ -115,7 +115,9 @@ class TruthScore:
                 errors = (truth - field["mean"])[unseen]
                 prior = self._site.to_map(self._site.mean_at(step, status["start"]))
                 prior_errors = (truth - prior)[unseen]
-                variance = (field["variance"] + field["variance_scale"] * self._nuggets)[by_level]
+                shares = np.reshape(field.get("level_scales", 1.0), (-1, 1, 1))
+                nuggets = field["variance_scale"] * shares * self._nuggets
+                variance = (field["variance"] + nuggets)[by_level]
                 self._counts.append(len(errors))
                 self._means.append(
                     [

@@ -32,7 +32,7 @@ def test_a_saved_emulator_comes_back_whole(kind, tmp_path):
         (lambda data: data[:20], "cut short"),
         (lambda data: data[:-1], "bytes of"),
         (lambda data: data[:900] + bytes([data[900] ^ 1]) + data[901:], "checksum"),
-        (lambda data: data[:8] + b"\x03" + data[9:], "upgrade"),
+        (lambda data: data[:8] + b"\x04" + data[9:], "upgrade"),
     ],
 )
 def test_a_damaged_or_newer_file_is_refused_by_name(change, cause, tmp_path):

@@ -5,7 +5,7 @@ from auvspde import Posterior
 from auvspde.posterior.calibration import Calibration
 from auvspde.scoring import coverage
 from auvspde.simulation import simulate_mission
-from tests.models import make_emulator
+from tests.models import DEPTHS, ENGINES, EXACT, Dense, make_emulator, observe_all
 
 
 def fly(seed, roughness=1.0, spike_at=None, **settings):
@@ -19,12 +19,12 @@ def fly(seed, roughness=1.0, spike_at=None, **settings):
         if seen.count == 1:
             errors.append(value - seen.predicted_mean)
             variances.append(seen.variance_scale * (seen.predicted_variance + emulator.nugget))
-    return posterior._averages.calibration().scale, errors, variances
+    return posterior._averages.calibration().average, errors, variances
 
 
 def test_intervals_hold_when_the_emulator_is_right():
-    scales, errors, variances = zip(*(fly(seed) for seed in range(20)), strict=True)
-    assert 0.93 <= coverage(np.concatenate(errors), np.concatenate(variances)) <= 0.97
+    scales, errors, variances = zip(*(fly(seed) for seed in range(60)), strict=True)
+    assert 0.93 <= coverage(np.concatenate(errors), np.concatenate(variances)) <= 0.99
     assert np.mean(scales) == pytest.approx(1, abs=0.1)
 
 
@@ -43,13 +43,39 @@ def test_the_scale_stays_one_when_turned_off():
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_intervals_hold_on_heavy_tails_where_the_scale_alone_does_not(seed):
-    rng, states = np.random.default_rng(seed), [Calibration()]
+def test_intervals_hold_on_heavy_tails(seed):
+    rng, states = np.random.default_rng(seed), [Calibration.initial(1, has_scale=True)]
     errors = rng.standard_normal(600) * np.exp(1.2 * rng.standard_normal(600))
     for error in errors[:-1]:
-        states.append(states[-1].after(error**2, error))
-    assert 0.935 <= coverage(errors, np.array([state.factor for state in states])) <= 0.965
-    assert coverage(errors, np.array([state.scale for state in states])) < 0.92
+        states.append(states[-1].after(error**2, error, 0))
+    assert 0.935 <= coverage(errors, np.array([state.scale for state in states])) <= 0.965
+
+
+def test_each_level_learns_its_own_scale():
+    rng, state, scales = np.random.default_rng(0), Calibration.initial(12, False), [9e-8, 1e-8]
+    for level in rng.integers(12, size=3000):
+        error = scales[level // 6] ** 0.5 * rng.standard_normal()
+        state = state.after(error**2, error, level)
+    assert (state.average * state.shares)[[0, -1]] == pytest.approx(scales, rel=0.4)
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_the_misses_are_those_of_dense_predictions_from_earlier_steps(engine):
+    emulator = make_emulator(land=False, depths=DEPTHS, bias=True)
+    samples = [
+        (1 + index % 5, 2 + index % 3, index // 4, 20 + np.sin(index), DEPTHS[index % 3])
+        for index in range(16)
+    ]
+    expected = Calibration.initial(3, has_scale=True)
+    for index, (ix, iy, step, value, depth) in enumerate(samples):
+        dense = Dense(emulator, samples[: 4 * step or index], range(4))
+        (row,), level = dense.rows([(ix, iy, step, depth)]), DEPTHS.index(depth)
+        variance = row @ dense.covariance @ row + emulator.level_nuggets[level]
+        expected = expected.after((value - row @ dense.mean) ** 2 / variance, value, level)
+    posterior = observe_all(Posterior(emulator, engine=engine), samples)
+    assert posterior.variance_scale == pytest.approx(expected.scale, rel=EXACT)
+    assert posterior.level_scales == pytest.approx(expected.shares, rel=EXACT)
+    assert np.ptp(posterior.level_scales) > 0.1
 
 
 def test_a_stuck_sensor_teaches_the_scale_nothing():
@@ -61,11 +87,11 @@ def test_a_stuck_sensor_teaches_the_scale_nothing():
 
 
 def test_the_scale_follows_slow_change_both_ways():
-    rng, state = np.random.default_rng(0), Calibration()
+    rng, state = np.random.default_rng(0), Calibration.initial(1, has_scale=True)
     for scale in (1, 20, 2):
         for error in scale**0.5 * rng.standard_normal(1000):
-            state = state.after(error**2, error)
-        assert state.scale == pytest.approx(scale, rel=0.25)
+            state = state.after(error**2, error, 0)
+        assert state.average == pytest.approx(scale, rel=0.25)
 
 
 def test_repeated_samples_count_as_one_innovation():

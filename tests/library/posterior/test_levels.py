@@ -133,10 +133,19 @@ def test_predictions_interpolate_in_depth(engine, emulator, seed, sensor_sd):
     places = [place_of(each) for each in random_samples(emulator, rng.choice(steps, 7), rng)]
     dense = Dense(emulator, samples, posterior.steps, sensor_sd)
     rows, prediction = dense.rows(places), posterior.predict(places, covariance=True)
-    expected = posterior.variance_scale * rows @ dense.covariance @ rows.T
+    factors = rows @ np.tile(dense.scales(posterior), len(posterior.steps)) ** 0.5
+    expected = np.outer(factors, factors) * (rows @ dense.covariance @ rows.T)
     np.testing.assert_allclose(prediction.mean, rows @ dense.mean, rtol=0, atol=EXACT)
     np.testing.assert_allclose(prediction.variance, expected.diagonal(), rtol=EXACT)
     np.testing.assert_allclose(prediction.covariance, expected, atol=EXACT * expected.max())
+    np.testing.assert_allclose(
+        posterior.covariances(places)[0], expected, atol=EXACT * expected.max()
+    )
+    levels = np.nonzero(emulator.site.wet.reshape(emulator.site.levels, -1))[0]
+    nearest = levels[rows.argmax(axis=1) % len(levels)]
+    noise = emulator.nugget * emulator.vertical.diagonal()[nearest] + sensor_sd**2
+    found = posterior.predict(places, noise=True).variance
+    np.testing.assert_allclose(found, expected.diagonal() + factors**2 * noise, rtol=EXACT)
 
 
 @each_engine
@@ -151,7 +160,7 @@ def test_a_score_is_the_variance_that_its_samples_then_remove(engine, emulator, 
 
     def variance(planned):
         dense = Dense(emulator, samples + planned, steps, sensor_sd)
-        return posterior.variance_scale * dense.covariance.diagonal()[dense.map_index(target)].sum()
+        return dense.scales(posterior) @ dense.covariance.diagonal()[dense.map_index(target)]
 
     plans = [path, again, path + again, []]
     scores = score(posterior, [[*map(place_of, plan)] for plan in plans], target_step=target)
