@@ -23,8 +23,8 @@ from auvspde_service.planner.sketch import (
     spread,
 )
 
-# A level must be flown through if it is worth this share of the best level in its column.
-WORTHWHILE = 0.1
+# A level must be flown through if it is worth this share of the best level.
+WORTHWHILE = 0.25
 # In units of the distance between the sketch's places: how far a plan looks, and how far apart the
 # dives are that stand for its samples.
 _HORIZON, _DIVE_SPACING = 18, 0.75
@@ -159,9 +159,11 @@ class Planner:
         lattice, water, depths = self._lattice, self._water, []
         levels = np.zeros(1) if self._chart.depths is None else self._chart.depths
         depth, is_rising = ahead[-1].depth, len(ahead) > 1 and ahead[-1].depth < ahead[-2].depth
+        # Along the whole path: where it has just been, the levels that vary most look the calmest.
+        columns = worth[:, lattice.cells[nodes, 1], lattice.cells[nodes, 0]]
+        profile = columns.sum(axis=1) / np.maximum((columns > 0).sum(axis=1), 1)
+        band = levels[profile >= WORTHWHILE * profile.max()][[0, -1]]
         for node, length in zip(nodes[1:], abs(np.diff(lattice.points[nodes])), strict=True):
-            column = worth[:, lattice.cells[node, 1], lattice.cells[node, 0]]
-            band = levels[column >= WORTHWHILE * column.max()][[0, -1]]
             top, bottom = np.clip(band, water.top, lattice.deepest[node])
             # A leg has time for `climb` metres anyway, so a thinner band is widened for free.
             climb = water.limits.slope * length
