@@ -17,7 +17,7 @@ from auvspde.types import Floats, Ints
 from auvspde.units import udunits_spelling
 from auvspde.variables import variable_kind
 
-EXPORT_VERSION = 1
+EXPORT_VERSION = 2
 _STANDARD_NAMES = {
     ("salinity", "1"): "sea_water_practical_salinity",
     ("temperature", "degC"): "sea_water_temperature",
@@ -44,6 +44,17 @@ class Observations:
     given: Mapping[str, Floats]
 
 
+def within_range(site: Site, mean: Floats) -> Floats:
+    """A Gaussian field knows no bounds, so it overshoots beside a sharp front."""
+    return mean if site.valid_range is None else np.clip(mean, *site.valid_range)
+
+
+def count_held(site: Site, fields: Sequence[Field]) -> int:
+    """How many cells, over all steps and levels, `within_range` changes."""
+    low, high = site.valid_range or (-np.inf, np.inf)
+    return sum(int(((field.mean < low) | (field.mean > high)).sum()) for field in fields)
+
+
 def export_fields(
     path: str | PathLike[str],
     emulator: Emulator,
@@ -51,8 +62,13 @@ def export_fields(
     now: int,
     start: float | None,
     observations: Observations | None = None,
+    *,
+    lag: int | None = None,
 ) -> None:
-    """`start` is the Unix time of step 0. Without one, step 0 is put at the start of 1970."""
+    """`start` is the Unix time of step 0. Without one, step 0 is put at the start of 1970.
+
+    Means are held within the site's valid range. `lag` is how many later steps each map has seen.
+    """
     require_extra("netcdf", "export")
     import xarray
 
@@ -81,18 +97,26 @@ def export_fields(
     mean = {"long_name": f"posterior mean of {site.variable} ({site.units})", **quantity}
     squared = {"1": "1", "degC": "K2", "": ""}.get(units, f"({units})^2")
     variance = {"long_name": "posterior variance, without the nugget", "units": squared}
-    scale = {"long_name": "learned factor included in the variance", "units": "1"}
+    scale = {
+        "long_name": "learned factor included in the variance",
+        "units": "1" if emulator.has_scale else squared,
+    }
     forecast = {
         "long_name": "whether the step lies after the mission's last",
         "flag_values": np.array([0, 1], "i1"),
         "flag_meanings": "estimate forecast",
     }
     variables: dict[str, Any] = {
-        "mean": (cube, np.array([field.mean for field in fields]), mean),
+        "mean": (cube, np.array([within_range(site, field.mean) for field in fields]), mean),
         "variance": (cube, np.array([field.variance for field in fields]), variance),
         "variance_scale": ("time", [float(field.variance_scale) for field in fields], scale),
         "is_forecast": ("time", (steps > now).astype("i1"), forecast),
     }
+    if site.depths is not None:
+        ones = np.ones(site.levels)
+        shares = [ones if field.level_scales is None else field.level_scales for field in fields]
+        about = {"long_name": "further factor of each level included in the variance", "units": "1"}
+        variables["level_scales"] = ("time", "depth"), np.array(shares), about
     if observations is not None and len(observations.values):
         measured = {"long_name": f"measured {site.variable} ({site.units})", **quantity}
         variables["obs_value"] = "obs", observations.values, measured
@@ -110,7 +134,12 @@ def export_fields(
         EXPORT_MARK: np.int32(EXPORT_VERSION),
         "emulator_checksum": emulator.checksum or "",
         "nugget": emulator.nugget,
+        "cells_held_in_range": np.int32(count_held(site, fields)),
     }
+    if site.valid_range is not None:
+        attributes["held_range"] = np.array(site.valid_range, float)
+    if lag is not None:
+        attributes["smoothing_lag_steps"] = np.int32(lag)
     dataset = xarray.Dataset(variables, coordinates, attributes)
     encoding: dict[str, dict[str, Any]] = {
         name: {"_FillValue": None} for name in coordinates if name != "obs_depth"

@@ -39,6 +39,17 @@ def test_levels_make_a_depth_axis_and_samples_keep_their_places(layered, tmp_pat
         assert maps.obs_x.values.tolist() == [site.x[3], site.x[5]]
 
 
+def test_means_are_held_in_the_valid_range_and_level_scales_are_kept(layered, tmp_path):
+    site, shares = layered.site, np.array([2.0, 1.0, 0.5])
+    mean = site.to_map(site.mean_at(0))
+    mean[0, 4, 3], mean[1, 2, 5] = -3, 46
+    export_fields(tmp_path / "a.nc", layered, [Field(0, mean, mean**2, 1, shares)], 0, None)
+    with xr.open_dataset(tmp_path / "a.nc") as maps:
+        np.testing.assert_array_equal(maps["mean"][0], mean.clip(0, 45))
+        assert maps.cells_held_in_range == 2 and maps.held_range.tolist() == [0, 45]
+        np.testing.assert_array_equal(maps.level_scales[0], shares)
+
+
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_the_ioos_checker_finds_nothing_against_cf(layered, tmp_path):
     runner = pytest.importorskip("compliance_checker.runner")
