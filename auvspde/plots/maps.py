@@ -127,7 +127,11 @@ def draw_graticule(panel: Axes, site: Site) -> None:
         lines.set_linestyle(":")
         wrapped = (ticks + 180) % 360 - 180
         names = [f"{round(abs(at), 7):.9g}°{sides[int(at < 0)]}" for at in wrapped]
-        for label in panel.clabel(lines, fmt=dict(zip(ticks, names, strict=True)), fontsize=7):
+        # Near an edge: in the middle they would cross one another, and cover the track.
+        pieces = [max(line, key=len) for line in lines.allsegs if any(map(len, line))]
+        ends = [piece[np.argsort(piece.sum(axis=1))[len(piece) // 7]] for piece in pieces]
+        texts = dict(zip(ticks, names, strict=True))
+        for label in panel.clabel(lines, fmt=texts, fontsize=7, manual=ends, inline=False):
             label.set_path_effects([patheffects.withStroke(linewidth=2, foreground="white")])
             label.set_clip_on(True)
 

@@ -81,15 +81,15 @@ def draw_section(
     )
     shown = slice(None, None, -(-len(seconds) // _MAX_DOTS))
     dots = time_axis(panel, dive.seconds[shown], start), dive.depths[shown]
-    size = float(np.clip(9000 / len(dots[0]), 6, 24))
+    size = float(np.clip(20_000 / len(dots[0]), 12, 30))
     gaps = np.flatnonzero(np.diff(seconds) > 2 * longest) + 1
     path = (
         np.insert(at, gaps, np.nan) for at in (time_axis(panel, seconds, start), dive.depths[order])
     )
-    panel.plot(*path, color="black", linewidth=0.4, alpha=0.5, zorder=1)
-    # The rims go underneath, so that where dots crowd they do not turn the track black.
-    rims = np.full(len(dots[0]), (size**0.5 + 1) ** 2)
-    panel.scatter(*dots, rims, "black", linewidths=0, clip_on=False)
+    panel.plot(*path, color="black", linewidth=0.3, alpha=0.3, zorder=1)
+    # The rims go underneath, so that where dots crowd they hide no colour.
+    rims = np.full(len(dots[0]), (size**0.5 + 0.7) ** 2)
+    panel.scatter(*dots, rims, "white", linewidths=0, clip_on=False)
     panel.scatter(*dots, size, dive.values[shown], linewidths=0, clip_on=False, **style)
     panel.set(ylabel="depth (m)", ylim=(bottom, top), xlim=time_axis(panel, edges[[0, -1]], start))
     add_bar(panel, mesh, site.units, width=0.015)
