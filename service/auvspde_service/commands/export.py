@@ -14,7 +14,7 @@ def export(
 ) -> None:
     """Write a mission's posterior as CF NetCDF."""
     require_extra("netcdf", "export")
-    from auvspde.formats.export import Observations, export_fields
+    from auvspde.formats.export import Observations, count_held, export_fields
     from auvspde_service.commands.mission_reading import conclude, read_mission
 
     history, _ = read_mission(context, source, emulator, output)
@@ -25,6 +25,11 @@ def export(
         samples.column("value"),
         {name: samples.column(name) for name in ("lat", "lon", "x", "y", "depth")},
     )
-    export_fields(output, history.emulator, fields, history.now, history.start, observations)
-    terminal.print_facts({"export": output, "steps": len(fields), "observations": len(samples)})
+    export_fields(
+        output, history.emulator, fields, history.now, history.start, observations, lag=history.lag
+    )
+    facts = {"export": output, "steps": len(fields), "observations": len(samples)}
+    if held := count_held(history.emulator.site, fields):
+        facts["cells held in the valid range"] = held
+    terminal.print_facts(facts)
     conclude(history)
