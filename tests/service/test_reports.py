@@ -11,11 +11,12 @@ import xarray as xr
 from matplotlib.colors import to_rgb
 from matplotlib.image import imread
 
-from auvspde import save_emulator
+from auvspde import Posterior, save_emulator
+from auvspde.emulator.area import Area, prepare_area
 from auvspde.formats.simulated import write_mission
 from auvspde.plots.maps import LAND
 from auvspde.simulation import simulate_mission
-from tests.daemons import run, run_json
+from tests.daemons import COMMAND, run, run_json
 from tests.models import Dense, make_emulator, random_samples
 
 SAMPLES = random_samples(make_emulator(), np.repeat(range(8), 3), np.random.default_rng(0))
@@ -25,7 +26,7 @@ START = 1_767_225_600
 class Page(HTMLParser):
     def __init__(self, path):
         super().__init__()
-        self.tags, self.text = [], ""
+        self.tags, self.text, self.headings = [], "", set()
         self.feed(path.read_text("utf-8"))
 
     def handle_starttag(self, tag, attributes):
@@ -33,6 +34,8 @@ class Page(HTMLParser):
 
     def handle_data(self, data):
         self.text += data
+        if self.tags and self.tags[-1][0] == "h2":
+            self.headings.add(data)
 
 
 @pytest.fixture
@@ -69,9 +72,93 @@ def test_the_report_is_self_contained_and_keeps_users_text_as_text(log, tmp_path
     run("report", log, "--emulator", tmp_path / "odd.emu", "-o", tmp_path / "page.html")
     page = Page(tmp_path / "page.html")
     assert odd in page.text and "on_land" in page.text and "24, in" in page.text
+    assert not {"Section", "Bias", "Latency", "By level"} & page.headings
     assert [tag for tag, _ in page.tags].count("script") == 1
     links = [at[name] for _, at in page.tags for name in ("src", "href") if name in at]
-    assert len(links) == 1 + 4 and all(link.startswith("data:") for link in links)
+    assert len(links) == 1 + 3 and all(link.startswith("data:") for link in links)
+
+
+def test_the_headline_is_replays_score_at_the_horizon(log, small_emu, tmp_path):
+    given = log, "--emulator", small_emu, "--horizon", "90"
+    scores = run_json("replay", *given)["scores"]
+    run("report", *given, "-o", tmp_path / "page.html")
+    text = Page(tmp_path / "page.html").text
+    rivals = scores["same_depth_rmse"], scores["same_depth_average_rmse"]
+    how = "worse" if scores["rmse"] > min(rivals) else "better"
+    assert f"90 s ahead, the map predicted {how}" in text
+    assert all(f"{error:.3g}" in text for error in (scores["rmse"], *rivals))
+
+
+@pytest.fixture(scope="module")
+def area(tmp_path_factory):
+    box = Area.around(np.array([60.0, 60.005]), np.array([5.0, 5.01]))
+    labels = {"variable": "salinity", "units": "psu", "valid_range": (0.0, 45.0)}
+    emulator = prepare_area(box, 4, step_seconds=60, cell_metres=80, levels=3, **labels)
+    save_emulator(emulator, path := tmp_path_factory.mktemp("area") / "area.emu")
+    return emulator, path
+
+
+def write_log(path, rows):
+    lines = [f"{START + t},{ix},{iy},{depth},{value}" for t, ix, iy, depth, value in rows]
+    path.write_text("\n".join(["time,ix,iy,depth,value", *lines, ""]))
+    return path
+
+
+def test_an_area_is_mapped_a_step_late_within_range_and_opens_at_its_front(area, tmp_path):
+    (emulator, file), site = area, area[0].site
+    # A front in the deepest level, which comes in step 2 and makes the field overshoot below zero.
+    rows = [
+        (60 * step + 9 * ix + depth, ix, 3, depth, 30.0 * (depth == 4 and step > 1 and ix > 3))
+        for step in range(4)
+        for ix in range(1, 7)
+        for depth in (0, 4)
+    ]
+    given = write_log(tmp_path / "log.csv", rows), "--emulator", file
+    posterior, expected = Posterior(emulator), []
+    for step in range(4):
+        for seconds, ix, iy, depth, value in rows[12 * step : 12 * step + 12]:
+            posterior.observe(value, cell=(ix, iy), step=seconds // 60, depth=depth)
+        expected += [posterior.field(step - 1).mean] if step else []
+    expected += [posterior.field(step).mean for step in range(3, posterior.steps.stop)]
+    held = int((np.less(expected, 0) | np.greater(expected, 45)).sum())
+
+    printed = run("export", *given, "-o", tmp_path / "out.nc")
+    with xr.open_dataset(tmp_path / "out.nc") as maps:
+        np.testing.assert_allclose(maps["mean"], np.clip(expected, 0, 45), atol=1e-6)
+        assert (maps["variance"].values[:, site.wet] > 0).all()
+        assert maps.cells_held_in_range == held > 0 and maps.smoothing_lag_steps == 1
+    assert f"cells held in the valid range  {held}" in printed.stdout
+
+    run("report", *given, "-o", tmp_path / "page.html")
+    page = Page(tmp_path / "page.html")
+    assert f"{held:,} of" in page.text and "in the step after it" in page.text
+    assert "By level" in page.headings and "Bias" not in page.headings
+    assert "emulator's mean" not in page.text
+    assert ["selected" in at for tag, at in page.tags if tag == "option"] == [False, False, True]
+    assert next(at["value"] for tag, at in page.tags if tag == "input") in ("2", "3")
+
+
+def test_one_late_sample_gives_no_variance_and_no_mean_before_it(area, tmp_path):
+    rows = [(0, 3, 3, 1, 99.0), (200, 3, 3, 1, 30.0)]
+    given = write_log(tmp_path / "log.csv", rows), "--emulator", area[1]
+    run("export", *given, "-o", tmp_path / "out.nc")
+    with xr.open_dataset(tmp_path / "out.nc") as maps:
+        assert maps["mean"][0].isnull().all() and maps["variance"].isnull().all()
+        np.testing.assert_allclose(maps["mean"].values[3][area[0].site.wet], 30)
+    run("report", *given, "-o", tmp_path / "page.html")
+    page = Page(tmp_path / "page.html")
+    assert "too few samples to learn a scale" in page.text and "too short to score" in page.text
+    assert not {"Accuracy", "Calibration"} & page.headings
+
+
+def test_an_area_with_no_samples_has_no_maps(area, tmp_path):
+    log = write_log(tmp_path / "log.csv", [(0, 3, 3, 1, 99.0)])
+    arguments = "report", log, "--emulator", area[1], "-o", tmp_path / "page.html"
+    failed = subprocess.run([*COMMAND, *arguments], capture_output=True, text=True, timeout=120)
+    assert failed.returncode == 1
+    page = Page(tmp_path / "page.html")
+    assert "outside_valid_range" in failed.stderr and "outside_valid_range" in page.text
+    assert "script" not in dict(page.tags)
 
 
 def test_the_state_folder_of_a_running_daemon_with_no_data_gives_a_report(
@@ -102,7 +189,8 @@ def test_a_yoyo_is_scored_at_every_level_and_a_browser_shows_the_chosen_one(tmp_
 
     page = tmp_path / "page.html"
     run("report", tmp_path / "s", "--emulator", file, "-o", page)
-    assert "Offset at 0.7 m" in Page(page).text
+    assert "Offset at 0.7 m" in Page(page).text and "Slope" in Page(page).text
+    assert {"Section", "Bias", "Latency", "By level"} <= Page(page).headings
     if not shutil.which("chromium"):
         pytest.skip("chromium is not installed, so the page's script was not run")
     choose = 'level.selectedIndex = 2; level.dispatchEvent(new Event("change"))'

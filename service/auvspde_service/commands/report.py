@@ -16,20 +16,35 @@ def report(
     emulator: flags.EmulatorFile,
     output: flags.Output,
     threshold: Annotated[
-        float | None, Option(help="For the excursion maps. Default: the last map's median.")
+        float | None, Option(help="For the excursion maps. Default: the first shown map's median.")
+    ] = None,
+    horizon: Annotated[
+        float | None,
+        Option(metavar="SECONDS", help="Score predictions this far ahead. Default: half a step."),
     ] = None,
 ) -> None:
     """Write a mission's maps, scores and health as one HTML page."""
     require_extra("plot", "a report")
+    from auvspde.formats.export import count_held
     from auvspde_service.commands.mission_reading import conclude, read_mission
+    from auvspde_service.report.accuracy import score
     from auvspde_service.report.page import render
 
     if threshold is not None and not math.isfinite(threshold):
         raise InputError("--threshold must be a finite number")
+    if horizon is not None and not 0 <= horizon < math.inf:
+        raise InputError("--horizon must be 0 or more seconds")
     history, reading = read_mission(context, source, emulator, output)
     name = source[0].resolve().name + (f" and {len(source) - 1} more" if source[1:] else "")
-    page = render(history, name, reading, threshold)
+    with terminal.progress_bars() as progress:
+        accuracy = score(history, horizon, progress)
+    page = render(history, accuracy, name, reading, threshold)
     with write_atomically(output) as scratch:
         scratch.write_text(page, "utf-8", "replace")
-    terminal.print_facts({"report": output})
+    facts: dict[str, object] = {"report": output}
+    if history.accepted:
+        facts["accuracy"] = accuracy.verdict
+    if held := count_held(history.emulator.site, history.fields):
+        facts["cells held in the valid range"] = held
+    terminal.print_facts(facts)
     conclude(history)

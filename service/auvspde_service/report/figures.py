@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from auvspde.formats.export import within_range
 from auvspde.plots.maps import (
     add_bar,
     colours,
@@ -72,8 +73,9 @@ def section_figure(history: History) -> Figure:
     samples = history.samples
     dive = Dive(history.seconds, samples.cells(), samples.column("depth"), samples.column("value"))
     figure, (panel,) = _panels(1)
-    maps = {field.step: field.mean for field in history.fields}
-    draw_section(panel, history.emulator.site, maps, dive, history.start)
+    site, known = history.emulator.site, (at for at in history.fields if np.isfinite(at.mean).any())
+    maps = {field.step: within_range(site, field.mean) for field in known}
+    draw_section(panel, site, maps, dive, history.start)
     return figure
 
 
@@ -98,14 +100,40 @@ def bias_figure(history: History) -> Figure:
     return figure
 
 
+def levels_figure(history: History) -> Figure:
+    """The scale by level and, where the emulator has no mean, the mean that was learned."""
+    emulator, last, bias = history.emulator, history.fields[-1], history.bias
+    site, units = emulator.site, literal(emulator.site.units)
+    assert site.depths is not None and last.level_scales is not None
+    figure, panels = _panels(*[1] * (1 if emulator.has_mean or bias is None else 2))
+    panels[-1].plot(np.sqrt(last.level_scales), site.depths, ".-")
+    panels[-1].axvline(1, color="black", linewidth=0.8)
+    panels[-1].set(xlabel="the level's factor on the standard deviation", xlim=(0, None))
+    if bias is not None and not emulator.has_mean:
+        low, mean, high = (
+            within_range(site, bias.profile + sds * bias.profile_sd) for sds in (-1.96, 0, 1.96)
+        )
+        panels[0].fill_betweenx(site.depths, low, high, alpha=0.2)
+        panels[0].plot(mean, site.depths, ".-")
+        panels[0].set(xlabel=f"learned mean, with its 95% interval ({units})")
+    for panel in panels:
+        panel.set(ylabel="depth (m)")
+        panel.invert_yaxis()
+    return figure
+
+
 def prediction_figure(history: History) -> Figure:
-    card, units = history.scorecard, literal(history.emulator.site.units)
-    measured, predicted = card.column("average"), card.column("predicted_mean")
-    reach = 1.96 * np.sqrt(card.column("predicted_variance"))
+    site, units = history.emulator.site, literal(history.emulator.site.units)
+    measured, mean = scored(history, "average"), scored(history, "predicted_mean")
+    reach = 1.96 * np.sqrt(scored(history, "predicted_variance"))
+    low, predicted, high = (within_range(site, at) for at in (mean - reach, mean, mean + reach))
     figure, (series, scatter) = _panels(3, 1.1)
     times = _first_times(series, history)
-    series.vlines(times, predicted - reach, predicted + reach, alpha=0.2, label="95% interval")
-    series.plot(times, card.column("prior_mean"), "_", color="grey", ms=3, label="prior mean")
+    series.vlines(times, low, high, alpha=0.2, label="95% interval")
+    if history.emulator.has_mean:
+        series.plot(
+            times, scored(history, "prior_mean"), "_", color="grey", ms=3, label="prior mean"
+        )
     series.plot(times, predicted, ".", color="C0", markersize=4, label="predicted")
     series.plot(times, measured, ".", color="black", markersize=3, label="measured")
     series.set(ylabel=units)
@@ -117,9 +145,8 @@ def prediction_figure(history: History) -> Figure:
 
 
 def calibration_figure(history: History) -> Figure:
-    card = history.scorecard
-    errors = card.column("average") - card.column("predicted_mean")
-    variance = card.column("predicted_variance")
+    errors = scored(history, "average") - scored(history, "predicted_mean")
+    variance = scored(history, "predicted_variance")
     figure, (reliability, histogram, scale) = _panels(1, 1, 1)
     levels = np.linspace(0.01, 0.99, 50)
     reliability.plot(levels, [coverage(errors, variance, level) for level in levels])
@@ -132,9 +159,9 @@ def calibration_figure(history: History) -> Figure:
     histogram.plot(
         edges, np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi), color="black", linewidth=0.8
     )
-    histogram.set(xlabel="error in predicted deviations (cut at ±5)", ylabel="density")
-    scale.plot(_first_times(scale, history), card.column("variance_scale"), ".", markersize=3)
-    scale.set(ylabel="variance scale", ylim=(0, None))
+    histogram.set(xlabel="error in standard deviations (cut at ±5)", ylabel="density")
+    scale.plot(_first_times(scale, history), scored(history, "variance_scale"), ".", markersize=3)
+    scale.set(ylabel="variance scale at the level", yscale="log")
     return figure
 
 
@@ -151,9 +178,15 @@ def latency_figure(history: History) -> Figure:
     return figure
 
 
+def scored(history: History, name: str) -> Floats:
+    """A column of the scorecard, without what was predicted before there was a scale."""
+    card = history.scorecard
+    return card.column(name)[card.column("first") >= history.unscaled]
+
+
 def _first_times(panel: Axes, history: History) -> Floats:
     """Where each observation's first sample lies on a time axis."""
-    firsts = history.scorecard.column("first").astype(int)
+    firsts = scored(history, "first").astype(int)
     return time_axis(panel, history.seconds[firsts], history.start)
 
 

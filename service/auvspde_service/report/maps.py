@@ -8,17 +8,23 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from scipy.special import ndtr
 
-from auvspde import Field
-from auvspde.plots.maps import draw_graticule, draw_map, map_figure, value_range
+from auvspde import Field, Site
+from auvspde.formats.export import within_range
+from auvspde.plots.maps import add_bar, draw_graticule, draw_map, length_unit, value_range
 from auvspde_service.report.history import History
 
 MAX_FRAMES, MIN_FRAMES = 48, 6
 # Over all levels and frames, which keeps the page to about ten megabytes.
 MAX_CELLS = 2_000_000
+# In inches: the figure's width, a large map's greatest height, and the room around each map.
+_WIDTH, _TALLEST = 12.0, 6.2
+_LEFT, _RIGHT, _BELOW, _ABOVE = 0.75, 1.0, 0.5, 0.35
+_BAR_INCHES = 0.14
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,41 +39,100 @@ class LevelMaps:
     pixels: list[list[np.ndarray]]
 
 
-def shown_fields(history: History) -> list[Field]:
-    """Evenly spread steps, and the present one."""
-    fields, cells = history.fields, history.emulator.site.wet.size
+def most_varied(history: History) -> tuple[Field, int] | None:
+    """The step, up to now, and the level whose map has the greatest spread. None if none is known.
+
+    Of equals, such as flat maps, it is the latest and the shallowest.
+    """
+    site = history.emulator.site
+    past = [field for field in _known(history) if field.step <= history.now][::-1]
+    if not past:
+        return None
+    spreads = [
+        np.nanstd(within_range(site, field.mean).reshape(site.levels, -1), axis=1) for field in past
+    ]
+    index, level = divmod(int(np.argmax(spreads)), site.levels)
+    return past[index], level
+
+
+def shown_fields(history: History, first: Field) -> list[Field]:
+    """Evenly spread steps, the present one, and the one that is shown `first`."""
+    fields, cells = _known(history), history.emulator.site.wet.size
     count = min(len(fields), max(MIN_FRAMES, min(MAX_FRAMES, MAX_CELLS // cells)))
-    now = next(index for index, field in enumerate(fields) if field.step == history.now)
-    chosen = {now, *np.linspace(0, len(fields) - 1, count).round().astype(int)}
-    return [fields[index] for index in sorted(chosen)]
+    spread = np.linspace(0, len(fields) - 1, count).round().astype(int)
+    chosen = {history.now, first.step, *(fields[index].step for index in spread)}
+    return [field for field in fields if field.step in chosen]
 
 
 def level_maps(history: History, fields: list[Field], threshold: float) -> Iterator[LevelMaps]:
-    """A level's colour scales stay fixed through time."""
+    """A level's colour scales stay fixed through time. With no scale, there is only the mean."""
     site = history.emulator.site
     above = f"Probability above {threshold:.5g} {site.units}"
     for level in range(site.levels):
         means = [field.mean.reshape(-1, *site.shape)[level] for field in fields]
-        sds = [np.sqrt(field.variance.reshape(-1, *site.shape)[level]) for field in fields]
-        figure, panels = map_figure(site, 3, columns=3)
-        blank, limits = means[0], value_range(*means)
-        images = [
-            draw_map(panels[0], site, blank, f"Mean {site.variable}", limits=limits),
-            draw_map(panels[1], site, blank, "Standard deviation", "sd", (0, np.nanmax(sds))),
-            draw_map(panels[2], site, blank, above, "probability", (0, 1), ""),
-        ]
+        held = [within_range(site, mean) for mean in means]
+        figure, panels = _layout(site, 3 if history.knows_scale else 1)
+        where = "" if site.depths is None else f" at {site.depths[level]:.3g} m"
+        low, high = within_range(site, np.array(value_range(*held)))
+        blank, title = held[0], f"Mean {site.variable}{where}"
+        images = [draw_map(panels[0], site, blank, title, limits=(low, high), bar=False)]
+        layers = [held]
+        if history.knows_scale:
+            sds = [np.sqrt(field.variance.reshape(-1, *site.shape)[level]) for field in fields]
+            reach = 0, np.nanmax(sds)
+            images += [
+                draw_map(panels[1], site, blank, "Standard deviation", "sd", reach, bar=False),
+                draw_map(panels[2], site, blank, above, "probability", (0, 1), bar=False),
+            ]
+            layers += [sds, list(ndtr((np.array(means) - threshold) / sds))]
         draw_graticule(panels[0], site)
-        figure.draw_without_rendering()
-        figure.set_layout_engine("none")
+        places = [panel.get_position() for panel in panels]
+        for panel, image, at, units in zip(
+            panels, images, places, (site.units, site.units, ""), strict=False
+        ):
+            add_bar(panel, image, units, _BAR_INCHES / (at.width * _WIDTH))
         for layer in (figure.patch, *images, *(panel.patch for panel in panels)):
             layer.set_visible(False)
-        places = (panel.get_position() for panel in panels)
         boxes = [[at.x0, 1 - at.y1, at.width, at.height] for at in places]
-        pixels = [
-            list(map(_coloured, images, (mean, sd, ndtr((mean - threshold) / sd))))
-            for mean, sd in zip(means, sds, strict=True)
-        ]
+        pixels = [list(map(_coloured, images, frame)) for frame in zip(*layers, strict=True)]
         yield LevelMaps(figure, boxes, pixels)
+
+
+def _known(history: History) -> list[Field]:
+    return [field for field in history.fields if np.isfinite(field.mean).any()]
+
+
+def _layout(site: Site, count: int) -> tuple[Figure, list[Axes]]:
+    """One large panel, with two small ones beside it or, on a wide site, under it."""
+    shape = len(site.y) * site.spacing[1] / (len(site.x) * site.spacing[0])
+    across, down = _LEFT + _RIGHT, _BELOW + _ABOVE
+    # Each room is a left, bottom, width and height in inches, with the labels' room included.
+    if shape < 0.55:
+        large, small = (max((width - across) * shape, 1) + down for width in (_WIDTH, _WIDTH / 2))
+        height, half = large + small, _WIDTH / 2
+        rooms = [(0.0, small, _WIDTH, large), (0.0, 0.0, half, small), (half, 0.0, half, small)]
+    elif shape > 1.8:
+        height, third = _TALLEST + down, _WIDTH / 3
+        rooms = [(index * third, 0.0, third, height) for index in range(3)]
+    else:
+        left = min(_TALLEST / shape + across, 0.68 * _WIDTH)
+        height = (left - across) * shape + down
+        right, half = _WIDTH - left, height / 2
+        rooms = [(0.0, 0.0, left, height), (left, half, right, half), (left, 0.0, right, half)]
+    figure, unit = Figure((_WIDTH, height), dpi=100), length_unit(site)[0]
+    panels = [
+        figure.add_axes(
+            (
+                (x + _LEFT) / _WIDTH,
+                (y + _BELOW) / height,
+                (w - across) / _WIDTH,
+                (h - down) / height,
+            )
+        )
+        for x, y, w, h in rooms[:count]
+    ]
+    panels[0].set(xlabel=f"x ({unit})", ylabel=f"y ({unit})")
+    return figure, panels
 
 
 def recent_track(history: History, step: int) -> str:

@@ -3,7 +3,7 @@
 import base64
 import io
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from datetime import UTC, datetime, timedelta
 from functools import partial
 from html import escape
@@ -14,50 +14,64 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.image import imsave
 
+from auvspde.emulator.design import horizontal_patterns
+from auvspde.formats.export import count_held, within_range
 from auvspde_service.report import figures, maps
+from auvspde_service.report.accuracy import Accuracy
 from auvspde_service.report.history import History
 
-_NOTHING = "<p>Nothing was accepted.</p>"
-_BIAS = """<p>How wrong the emulator's mean was found to be, with one standard deviation. The offset
-is added to a whole level. The pattern is how the mean varies from place to place: 1 means that the
-water had it at full strength, and 0 not at all.</p>"""
+# A run at the surface bobs by less than this, and its section would show nothing.
+_LEAST_SECTION_METRES = 1.0
+_SECTION = """The dots are samples. Behind them is the estimate in the cell where the vehicle was; a
+dot that stands out is one that the map did not follow."""
+_TRACK = "Every position, also those of measurements that were rejected."
+_LEVELS = """The water varies more at some depths than at others, so each level learns a scale of
+its own. The maps and the intervals include it."""
+_BIAS = """How wrong the emulator's mean was found to be, with one standard deviation. The offset is
+added to a whole level."""
+_SLOPE = """The slope multiplies the mean's horizontal pattern: 0 says that the water had that
+pattern as it is, and -1 not at all."""
+_PREDICTIONS = """The samples' average in each cell, step and level, against what was predicted
+just before its first sample. That is an easier test than the one at the horizon."""
+_CALIBRATION = """Of the same predictions. If the uncertainty is right, the first two panels follow
+the black lines."""
+_LATENCY = """The daemon's computing time for each request, or each slice of a long batch, without
+the disk's sync."""
 
 
-def render(history: History, name: str, reading: list[str], threshold: float | None = None) -> str:
-    """`reading` says how the source was read. `threshold` defaults to the present median."""
-    if threshold is None:
-        present = next(field for field in history.fields if field.step == history.now)
-        by_level = present.mean.reshape(-1, *history.emulator.site.shape)
-        threshold = float(f"{np.nanmedian(by_level[_busiest_level(history)]):.4g}")
-    pictures = dict.fromkeys(
-        ("track", "section", "predictions", "calibration", "latency"), _NOTHING
-    )
-    if np.isfinite(history.track[:, 0]).any():
-        pictures["track"] = _image(figures.track_figure(history), "The track")
-    if history.accepted:
-        pictures |= {
-            "section": "<p>The samples have no depths.</p>",
-            "predictions": _image(figures.prediction_figure(history), "Measured and predicted"),
-            "calibration": _image(figures.calibration_figure(history), "Calibration"),
-            "latency": _image(figures.latency_figure(history), "Latency by step"),
-        }
-    if np.isfinite(history.samples.column("depth")).any():
-        pictures["section"] = _image(figures.section_figure(history), "Depth against time")
-    template = Template(files(__package__).joinpath("page.html").read_text("utf-8"))
-    return template.substitute(
+def render(
+    history: History,
+    accuracy: Accuracy,
+    name: str,
+    reading: list[str],
+    threshold: float | None = None,
+) -> str:
+    """`reading` says how the source was read. `threshold` defaults to the first map's median."""
+    lines = escape("\n".join([*reading, *history.remarks]))
+    sections = {
+        "Accuracy": _accuracy(history, accuracy),
+        **_pictures(history),
+        "Mission": _table(_summary(history)),
+        "Rejections": _table(history.rejections),
+        "How the data was read": f"<pre>{lines}</pre>",
+    }
+    notice = history.failure or ("" if history.accepted else "Nothing was accepted.")
+    return _template("page.html").substitute(
         name=escape(name),
-        summary=_table(_summary(history)),
-        failure=f'<p class="failure">{escape(history.failure)}</p>' if history.failure else "",
-        reading=escape("\n".join([*reading, *history.remarks])),
-        rejections=_table(history.rejections) if history.rejections else "<p>None.</p>",
-        bias=_bias(history),
-        **_maps(history, threshold),
-        **pictures,
+        headline=_paragraph(notice or accuracy.verdict, is_bad=bool(notice) or accuracy.loses),
+        maps=_maps(history, threshold),
+        sections="\n".join(f"<h2>{title}</h2>\n{at}" for title, at in sections.items() if at),
     )
 
 
-def _maps(history: History, threshold: float) -> dict[str, object]:
-    site, fields = history.emulator.site, maps.shown_fields(history)
+def _maps(history: History, threshold: float | None) -> str:
+    if (opening := maps.most_varied(history)) is None:
+        return ""
+    site, (first, first_level) = history.emulator.site, opening
+    if threshold is None:
+        mean = within_range(site, first.mean.reshape(-1, *site.shape)[first_level])
+        threshold = float(f"{np.nanmedian(mean):.4g}")
+    fields = maps.shown_fields(history, first)
     levels = [
         {
             "axes": _png(level.figure.savefig),
@@ -70,54 +84,118 @@ def _maps(history: History, threshold: float) -> dict[str, object]:
         {"caption": _caption(history, at.step), "track": maps.recent_track(history, at.step)}
         for at in fields
     ]
-    busiest = _busiest_level(history)
     options = (
-        f"<option{' selected' * (level == busiest)}>{depth:g} m</option>"
+        f"<option{' selected' * (level == first_level)}>{depth:.3g} m</option>"
         for level, depth in enumerate([0] if site.depths is None else site.depths)
     )
-    return {
-        "layers": json.dumps({"levels": levels, "steps": steps, "shape": site.shape}),
-        "level_options": "".join(options),
-        "level_hidden": " hidden" * (site.depths is None),
-        "first_frame": [at.step for at in fields].index(history.now),
-        "last_frame": len(fields) - 1,
+    return _template("maps.html").substitute(
+        layers=json.dumps({"levels": levels, "steps": steps, "shape": site.shape}),
+        level_options="".join(options),
+        level_hidden=" hidden" * (site.depths is None),
+        first_frame=fields.index(first),
+        last_frame=len(fields) - 1,
+        notes=escape(" ".join(_map_notes(history))),
+    )
+
+
+def _map_notes(history: History) -> Iterator[str]:
+    site = history.emulator.site
+    yield "The maps open where the field varies most. The white line is the recent track."
+    if history.lag:
+        after = "step" if history.lag == 1 else f"{history.lag} steps"
+        yield f"Each past step includes what was measured in the {after} after it."
+    if not history.knows_scale:
+        yield "There were too few samples to learn a scale, so the uncertainty is not known."
+    if site.valid_range is not None and (held := count_held(site, history.fields)):
+        (low, high), cells = site.valid_range, len(history.fields) * int(site.wet.sum())
+        yield (
+            f"{held:,} of {cells:,} cells, over all steps and levels, were estimated outside the "
+            f"valid range of {low:g} to {high:g} {site.units}, and are held at its ends."
+        )
+
+
+def _accuracy(history: History, accuracy: Accuracy) -> str:
+    if not (scores := accuracy.scores):
+        return ""
+    errors = {
+        "The map": scores["rmse"],
+        "The last value at the same depth": scores["same_depth_rmse"],
+        "The average so far at the same depth": scores["same_depth_average_rmse"],
     }
+    if history.emulator.has_mean:
+        errors["The emulator's mean"] = scores["prior_rmse"]
+    units, largest = escape(history.emulator.site.units), max(errors.values()) or 1
+    rows = "".join(
+        f"<tr><th>{escape(name)}</th><td>{error:.3g} {units}</td>"
+        f'<td><div class="bar" style="width: {20 * error / largest:.2f}vw"></div></td></tr>'
+        for name, error in errors.items()
+    )
+    intervals = (
+        f"The map's 95% intervals held {scores['coverage95']:.0%} of these samples, and its CRPS "
+        f"was {scores['crps']:.3g}."
+    )
+    return (
+        f"<p><b>RMSE {accuracy.ahead}.</b> Each of {scores['samples']:,} samples was predicted "
+        f"only from those more than {accuracy.horizon:,g} s older.</p>"
+        f'<table id="errors">{rows}</table>{_paragraph(intervals) * history.knows_scale}'
+    )
 
 
-def _busiest_level(history: History) -> int:
-    return int(np.bincount(history.samples.indices("level"), minlength=1).argmax())
+def _pictures(history: History) -> dict[str, str]:
+    """The sections that apply, by title."""
+    emulator, depths = history.emulator, history.samples.column("depth")
+    depths = depths[np.isfinite(depths)]
+    has_levels, is_scored = emulator.site.depths is not None, len(figures.scored(history, "first"))
+    dives = len(depths) and (has_levels or np.ptp(depths) > _LEAST_SECTION_METRES)
+    learns_levels = has_levels and is_scored and history.settings.calibrate
+
+    def section(text: str, draw: Callable[[History], Figure], description: str) -> str:
+        return _paragraph(text) + _image(draw(history), description)
+
+    found = {}
+    if dives:
+        found["Section"] = section(_SECTION, figures.section_figure, "Depth against time")
+    if np.isfinite(history.track[:, 0]).any():
+        found["Track"] = section(_TRACK, figures.track_figure, "The track")
+    if learns_levels:
+        found["By level"] = section(_LEVELS, figures.levels_figure, "What each level learned")
+    found["Bias"] = _bias(history)
+    if is_scored:
+        title = "Measured and predicted"
+        found[title] = section(_PREDICTIONS, figures.prediction_figure, title)
+        found["Calibration"] = section(_CALIBRATION, figures.calibration_figure, "Calibration")
+    if len(history.latencies):
+        found["Latency"] = section(_LATENCY, figures.latency_figure, "Latency by step")
+    return found
 
 
 def _bias(history: History) -> str:
     site, bias = history.emulator.site, history.bias
-    if bias is None:
-        return "<p>This emulator has no bias terms.</p>"
+    if bias is None or not (history.emulator.has_mean and history.accepted and history.knows_scale):
+        return ""
     levels = [""] if site.depths is None else [f" at {depth:g} m" for depth in site.depths]
     rows = {
         f"Offset{level}": f"{offset:+.3g} ± {sd:.2g} {site.units}"
         for level, offset, sd in zip(levels, bias.profile, bias.profile_sd, strict=True)
     }
-    rows["Pattern"] = f"{1 + bias.slope:.2f} ± {bias.slope_sd:.2f} times the emulator's"
+    text = _BIAS
+    # A flat mean leaves rounding errors as its pattern, in single precision at worst.
+    if bias.slope_sd and abs(horizontal_patterns(site)).max() > 1e-6 * abs(site.mean_series).max():
+        text, rows["Slope"] = f"{_BIAS} {_SLOPE}", f"{bias.slope:+.2f} ± {bias.slope_sd:.2f}"
     picture = _image(figures.bias_figure(history), "The learned profile") if levels[1:] else ""
-    return f"{_BIAS}{picture}{_table(rows)}"
+    return f"{_paragraph(text)}{picture}{_table(rows)}"
 
 
 def _summary(history: History) -> dict[str, object]:
-    site, scores = history.emulator.site, history.scorecard.scores()
+    site = history.emulator.site
     summary: dict[str, object] = {
         "Variable": f"{site.variable} ({site.units})",
         "Last step": _caption(history, history.now),
         "Accepted": f"{history.accepted:,}, in {len(history.scorecard.cell_steps):,} observations",
         "Rejected": f"{sum(history.rejections.values()):,}",
     }
-    if history.accepted:
-        summary |= {
-            "RMSE": f"{scores['rmse']:.3g} (prior mean {scores['prior_rmse']:.3g}, "
-            f"last value {scores['persistence_rmse']:.3g})",
-            "CRPS": f"{scores['crps']:.3g}",
-            "Inside the 95% interval": f"{scores['coverage95']:.0%}",
-            "Variance scale": f"{history.fields[-1].variance_scale:.3g}",
-        }
+    if history.accepted and history.emulator.has_scale:
+        summary["Variance scale"] = f"{history.fields[-1].variance_scale:.3g}"
     return summary
 
 
@@ -130,11 +208,20 @@ def _caption(history: History, step: int) -> str:
     return f"step {step}, {when}{' (forecast)' if step > history.now else ''}"
 
 
+def _template(name: str) -> Template:
+    return Template(files(__package__).joinpath(name).read_text("utf-8"))
+
+
+def _paragraph(text: str, is_bad: bool = False) -> str:
+    style = ' class="failure"' * is_bad
+    return f"<p{style}>{escape(text)}</p>"
+
+
 def _table(rows: Mapping[str, object]) -> str:
     cells = (
         f"<tr><th>{escape(name)}</th><td>{escape(str(at))}</td></tr>" for name, at in rows.items()
     )
-    return f"<table>{''.join(cells)}</table>"
+    return f"<table>{''.join(cells)}</table>" if rows else ""
 
 
 def _image(figure: Figure, description: str) -> str:
