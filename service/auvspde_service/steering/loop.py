@@ -9,13 +9,14 @@ from pathlib import Path
 from queue import SimpleQueue
 
 from auvspde import InputError
+from auvspde.formats.geojson import read_area
 from auvspde_service.client import Client
 from auvspde_service.planner.chart import Chart
 from auvspde_service.planner.lattice import Lattice
 from auvspde_service.planner.limits import Limits, SafeWater
 from auvspde_service.planner.planner import Planner
 from auvspde_service.steering.adviser import ThreadedAdviser
-from auvspde_service.steering.area import place_area, read_area
+from auvspde_service.steering.area import place_area
 from auvspde_service.steering.authority import Authority
 from auvspde_service.steering.helm import Helm
 from auvspde_service.steering.link import Link
