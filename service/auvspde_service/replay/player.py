@@ -34,7 +34,7 @@ class Player:
         samples: Samples | None = None,
     ) -> None:
         self._client, self._site, self._speed = client, emulator.site, speed
-        self.scorecard, self._samples = Scorecard(), samples
+        self.scorecard, self._samples = Scorecard(emulator), samples
         self._truth = None if truth is None else TruthScore(truth, emulator, client, self.scorecard)
         self._status = client.status()
         self._batch: list[dict[str, Any]] = []

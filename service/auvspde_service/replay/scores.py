@@ -9,7 +9,7 @@ import numpy as np
 
 from auvspde import Emulator
 from auvspde.scoring import coverage, crps, rmse
-from auvspde.types import Floats
+from auvspde.types import Bools, Floats
 from auvspde_service.client import Client
 
 SCORE_NAMES = ("rmse", "crps", "coverage95", "prior_rmse", "persistence_rmse")
@@ -34,9 +34,14 @@ class ScoredCellStep:
 
 
 class Scorecard:
-    """`cell_steps` maps `(ix, iy, step, level)` to its record, in the order first measured."""
+    """`cell_steps` maps `(ix, iy, step, level)` to its record, in the order first measured.
 
-    def __init__(self) -> None:
+    Given the `emulator`, what was predicted before it had a mean and a scale is not scored.
+    """
+
+    def __init__(self, emulator: Emulator | None = None) -> None:
+        self._has_mean = emulator is None or emulator.has_mean
+        self._has_scale = emulator is None or emulator.has_scale
         self.cell_steps: dict[tuple[int, ...], ScoredCellStep] = {}
         self._previous: dict[int, ScoredCellStep] = {}
         self._count = 0
@@ -65,22 +70,34 @@ class Scorecard:
     def column(self, name: str) -> Floats:
         return np.array([getattr(seen, name) for seen in self.cell_steps.values()], dtype=float)
 
+    def informed(self) -> Bools:
+        """Which cell-steps were predicted with a mean and a scale."""
+        # A scale that is yet to be learned is exactly 1.
+        scaled = (self.column("variance_scale") != 1) | self._has_scale
+        return scaled & ((self.column("first") > 0) | self._has_mean)
+
     def scores(self) -> dict[str, float | None]:
-        """All None if nothing was accepted."""
-        if not self.cell_steps:
+        """All None if there is nothing to score."""
+        if not (scored := self.informed()).any():
             return dict.fromkeys(SCORE_NAMES)
-        average, variance = self.column("average"), self.column("predicted_variance")
-        errors = average - self.column("predicted_mean")
+        average = self.column("average")[scored]
+        variance = self.column("predicted_variance")[scored]
+        errors = average - self.column("predicted_mean")[scored]
         return {
             "rmse": rmse(errors),
             "crps": crps(errors, variance),
             "coverage95": coverage(errors, variance),
-            "prior_rmse": rmse(average - self.column("prior_mean")),
-            "persistence_rmse": rmse(average - self.column("last_value")),
+            "prior_rmse": rmse(average - self.column("prior_mean")[scored]),
+            "persistence_rmse": rmse(average - self.column("last_value")[scored]),
         }
 
     def sensor_sd(self) -> float | None:
-        """The pooled deviation of samples within a cell-step, if any was sampled twice."""
+        """The pooled standard deviation within a cell-step, if any was sampled twice.
+
+        None too if the emulator has no scale, since it could not take the setting.
+        """
+        if not self._has_scale:
+            return None
         freedom = (self.column("count") - 1).sum()
         return math.sqrt(self.column("squared_deviations").sum() / freedom) if freedom else None
 
@@ -92,7 +109,7 @@ class TruthScore:
         self, truth: Floats, emulator: Emulator, client: Client, scorecard: Scorecard
     ) -> None:
         self._truth, self._client, self._scorecard = truth, client, scorecard
-        self._site = emulator.site
+        self._site, self._has_mean = emulator.site, emulator.has_mean
         self._nuggets = emulator.level_nuggets[:, None, None]
         self._next_step = 0
         self._counts: list[int] = []
@@ -111,9 +128,11 @@ class TruthScore:
             for ix, iy, seen_step, level in self._scorecard.cell_steps:
                 if seen_step == step:
                     by_level[level, iy, ix] = False
-            if unseen.any():
+            if unseen.any() and field.get("informed", True):
                 errors = (truth - field["mean"])[unseen]
                 prior = self._site.to_map(self._site.mean_at(step, status["start"]))
+                if not self._has_mean:
+                    prior = prior + self._scorecard.column("prior_mean")[:1].sum()
                 prior_errors = (truth - prior)[unseen]
                 shares = np.reshape(field.get("level_scales", 1.0), (-1, 1, 1))
                 nuggets = field["variance_scale"] * shares * self._nuggets
