@@ -18,15 +18,21 @@ TRUTH_VERSION = 1
 START_TIME = 1_767_225_600.0
 
 
-def write_mission(mission: SimulatedMission, site: Site, log: Path, truth: Path) -> None:
+def write_mission(
+    mission: SimulatedMission, site: Site, log: Path, truth: Path, degrees: bool = False
+) -> None:
     # A mean that follows real time was simulated from its first slice on.
     start = START_TIME if site.mean_times is None else float(site.mean_times[0])
     ix, iy = mission.cells.T
+    position = {"x": (site.x[ix], ".2f"), "y": (site.y[iy], ".2f")}
+    if degrees:
+        if (located := site.georeference) is None:
+            raise InputError("--degrees needs an emulator with latitudes and longitudes")
+        position = {"lat": (located.lat[iy, ix], ".7f"), "lon": (located.lon[iy, ix], ".7f")}
     columns = {
         # Rounded down, so that no sample moves into the next step.
         "time": (start + np.floor(mission.seconds * 1000) / 1000, ".3f"),
-        "x": (site.x[ix], ".2f"),
-        "y": (site.y[iy], ".2f"),
+        **position,
         **({} if mission.depths is None else {"depth": (mission.depths, ".6g")}),
         "value": (mission.values, ".7g"),
     }

@@ -1,5 +1,6 @@
 """What an emulator believes before any measurement."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,18 +28,27 @@ def emulator_figure(emulator: Emulator) -> Figure:
     site, coefficients = emulator.site, emulator.coefficients
     has_transport = {"velocity", "diffusion"} <= coefficients.keys()
     count, columns = (8, 4) if has_transport else (6, 3)
-    figure, panels = map_figure(site, count, columns, strip=site.levels > 1)
+    has_transect = site.levels > 1 and emulator.has_mean
+    figure, panels = map_figure(site, count, columns, strip=has_transect)
     last, mean = max(site.window - 1, 1), site.to_map(site.mean_at(0))
     depth: Any = () if site.depths is None else (float(site.depths[0]),)
     if depth:
         figure.suptitle(f"The maps show the top level, at {depth[0]:g} m")
-    draw_map(panels[0], site, top_level(mean), f"Mean {site.variable}")
+    if emulator.has_mean:
+        draw_map(panels[0], site, top_level(mean), f"Mean {site.variable}")
+    else:
+        water = np.where(site.water, 0.0, np.nan)
+        draw_map(panels[0], site, water, "The water; it has no mean yet", "signed", (-1, 1), "")
+        figure.axes[-1].set_visible(figure.axes[-1] in list(panels))
+        for bar in panels[0].child_axes:
+            bar.set_visible(False)
+        # The unknown mean is the same everywhere, and would drown the variances and correlations.
+        emulator = replace(emulator, bias=None, has_mean=True, checksum=None)
+    units = f"({site.units})²" if emulator.has_scale else "relative: no scale yet"
     variances = [top_level(emulator.prior_variance(step)) for step in (0, last)]
     limits = 0, max(float(np.nanmax(variance)) for variance in variances)
     for panel, step, variance in zip(panels[1:], (0, last), variances, strict=False):
-        draw_map(
-            panel, site, variance, f"Variance at step {step}", "sd", limits, f"({site.units})²"
-        )
+        draw_map(panel, site, variance, f"Variance at step {step}", "sd", limits, units)
 
     cells = np.argwhere(site.water)
     iy, ix = cells[np.hypot(*(cells - cells.mean(axis=0)).T).argmin()]
@@ -55,7 +65,7 @@ def emulator_figure(emulator: Emulator) -> Figure:
     if has_transport:
         _draw_current(panels[6], site, coefficients["velocity"])
         _draw_diffusion(panels[7], site, coefficients["diffusion"])
-    if site.levels > 1:
+    if has_transect:
         _draw_transect(panels[count], site, mean[:, iy], f"Mean {site.variable} along the row of ×")
     return figure
 

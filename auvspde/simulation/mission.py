@@ -12,6 +12,8 @@ from auvspde.types import Floats, Ints
 
 MAX_TRUTH_VALUES = 100_000_000
 MAX_SAMPLES = 5_000_000
+# Water with no scale is given a standard deviation of 1, if its valid range spans this many.
+_RANGE_DEVIATIONS = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +36,8 @@ def simulate_truth(
 ) -> Floats:
     """`[steps, ny, nx]`, or `[steps, nz, ny, nx]` with levels; nugget and bias included.
 
-    Its deviations from the mean are `roughness` times the emulator's.
+    Its deviations from the mean are `roughness` times the emulator's. With no mean, it lies about
+    the middle of the valid range, or else 0.
     """
     return _as_maps(emulator.site, *_draw(emulator, steps, rng, roughness))
 
@@ -46,6 +49,8 @@ def _draw(
     site, dynamics = emulator.site, emulator.dynamics
     if not 0 < steps * site.wet.size <= MAX_TRUTH_VALUES:
         raise InputError(f"steps must be 1 to {MAX_TRUTH_VALUES // site.wet.size} on this grid")
+    if not emulator.has_scale and site.valid_range:
+        roughness *= min((site.valid_range[1] - site.valid_range[0]) / _RANGE_DEVIATIONS, 1)
     coefficients = rng.standard_normal((emulator.design.size, 1))
     # One independent copy of the horizontal model for each level, mixed by the root of V.
     copies = dynamics.initial.draw(site.levels, rng)
@@ -57,6 +62,9 @@ def _draw(
         smooth[step] = site.level_means(step) + roughness * anomaly
         noise[step] = noise_sd * rng.standard_normal(site.wet_levels.shape)
         copies = dynamics.propagator.apply(copies + dynamics.forcing.draw(site.levels, rng))
+    if not emulator.has_mean:
+        # The offset stands for ignorance. As drawn, it would often leave the valid range.
+        smooth += np.mean(site.valid_range or 0.0) - smooth[0][site.wet_levels].mean()
     return smooth, noise
 
 

@@ -24,7 +24,7 @@ def print_emulator(emulator: Emulator, as_json: bool, picture: Path | None = Non
 def emulator_facts(emulator: Emulator) -> dict[str, Any]:
     site, tail = emulator.site, emulator.tail
     located, late = site.georeference, min(_LATE_STEP, emulator.last_step)
-    return {
+    facts: dict[str, Any] = {
         "checksum": emulator.checksum,
         "variable": site.variable,
         "units": site.units,
@@ -41,7 +41,9 @@ def emulator_facts(emulator: Emulator) -> dict[str, Any]:
         "depths": None if site.depths is None else site.depths.tolist(),
         "depth_band": site.depth_band,
         "valid_range": site.valid_range,
-        "mean_range": _span(site.mean),
+        "has_mean": emulator.has_mean,
+        "has_scale": emulator.has_scale,
+        "mean_range": _span(site.mean) if emulator.has_mean else None,
         "mean_times": None if site.mean_times is None else _span(site.mean_times),
         "prior_sd_range": _span(np.sqrt(emulator.prior_variance(0))),
         "median_anomaly_sd": {str(step): _median_sd(emulator, step) for step in (0, late)},
@@ -57,6 +59,12 @@ def emulator_facts(emulator: Emulator) -> dict[str, Any]:
         "last_step": emulator.last_step,
         "provenance": dict(emulator.provenance),
     }
+    # These would be taken for the variable's own units.
+    if not emulator.has_scale:
+        facts |= dict.fromkeys(["median_anomaly_sd", "nugget"])
+    if not (emulator.has_mean and emulator.has_scale):
+        facts |= dict.fromkeys(["prior_sd_range", "bias"])
+    return facts
 
 
 def _summary(facts: dict[str, Any]) -> dict[str, str]:
@@ -64,24 +72,32 @@ def _summary(facts: dict[str, Any]) -> dict[str, str]:
     units, provenance = facts["units"], facts["provenance"]
     source = _part(provenance, "source")
     (nx, ny), (dx, dy) = facts["cells"], facts["cell_metres"]
-    deviations = [f"{sd:.3g} at step {step}" for step, sd in facts["median_anomaly_sd"].items()]
-    if isinstance(source.get("median_sd"), float):
-        drifts = " and it drifts" if source.get("drifts") else ""
-        deviations.append(f"the data's is {source['median_sd']:.3g}{drifts}")
+    mean = "none"
+    if facts["has_mean"]:
+        mean = f"{_range(facts['mean_range'])} {units}{_forecast(facts['mean_times'])}"
     lines = {
-        "variable": f"{facts['variable']}, in {units}",
+        "variable": facts["variable"] + (f", in {units}" if units else ""),
         "grid": f"{nx} × {ny} cells of {dx:.4g} × {dy:.4g} m, {facts['water_cells']} of them water",
         "area": _area(facts),
         "depth": _depth(facts),
         "time": _time(facts),
-        "mean": f"{_range(facts['mean_range'])} {units}{_forecast(facts['mean_times'])}",
-        "prior sd": f"median in {units}: {', '.join(deviations)}; nugget {facts['nugget']:.3g}",
+        "mean": mean,
+        "prior sd": _prior_sd(facts, source) if facts["has_scale"] else "none",
         "learned at sea": _learned(facts),
         "fitted to": _source(source),
         "fit": _fit(_part(provenance, "settings"), _part(provenance, "fit")),
         "checksum": facts["checksum"],
     }
     return {name: text for name, text in lines.items() if text}
+
+
+def _prior_sd(facts: dict[str, Any], source: dict[str, Any]) -> str:
+    deviations = [f"{sd:.3g} at step {step}" for step, sd in facts["median_anomaly_sd"].items()]
+    if isinstance(source.get("median_sd"), float):
+        drifts = " and it drifts" if source.get("drifts") else ""
+        deviations.append(f"the data's is {source['median_sd']:.3g}{drifts}")
+    units = f" in {facts['units']}" if facts["units"] else ""
+    return f"median{units}: {', '.join(deviations)}; nugget {facts['nugget']:.3g}"
 
 
 def _area(facts: dict[str, Any]) -> str:
@@ -115,6 +131,12 @@ def _learned(facts: dict[str, Any]) -> str:
     if bias:
         offset = f"an offset a level (sd up to {max(bias['profile_sd']):.3g} {facts['units']})"
         terms.append(f"the mean's bias, as {offset} and a slope (sd {bias['slope_sd']:g})")
+    if not facts["has_mean"]:
+        terms.append("the mean")
+    elif not facts["has_scale"]:
+        terms.append("the mean's bias")
+    if not facts["has_scale"]:
+        terms.append("how much the water varies")
     return "; ".join(terms)
 
 

@@ -26,6 +26,7 @@ def simulate(
         tuple[float, float] | None,
         Option("--yoyo", metavar="TOP BOTTOM", help="Metres. Default, with levels: through all."),
     ] = None,
+    degrees: Annotated[bool, Option("--degrees", help="Log lat and lon, not x and y.")] = False,
 ) -> None:
     """Simulate a mission: a CSV log, and beside it NAME.truth.npz."""
     from auvspde.formats.simulated import write_mission
@@ -45,5 +46,5 @@ def simulate(
         roughness=roughness,
         band=band,
     )
-    write_mission(mission, loaded.site, output, truth)
+    write_mission(mission, loaded.site, output, truth, degrees)
     print_facts({"log": output, "truth": truth, "samples": len(mission.values)})
