@@ -23,3 +23,8 @@ def variable_kind(name: str) -> str | None:
 def usual_range(name: str) -> tuple[float, float] | None:
     """What a working sensor can read in the sea, where the name settles that."""
     return (0.0, 45.0) if variable_kind(name) == "salinity" else None
+
+
+def usual_units(name: str) -> str:
+    """Those that logs are read in, or nothing where the name does not settle them."""
+    return {"salinity": "psu", "temperature": "degC"}.get(variable_kind(name) or "", "")

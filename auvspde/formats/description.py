@@ -6,7 +6,10 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
+from auvspde.emulator.area import prepare_without_model, without_mean
+from auvspde.emulator.emulator import Emulator
 from auvspde.emulator.georeference import Georeference
+from auvspde.emulator.prepare import prepare_model
 from auvspde.emulator.site import Site, check_depths
 from auvspde.errors import InputError, describe_invalid
 from auvspde.formats.numpy_files import read_arrays
@@ -15,7 +18,7 @@ from auvspde.model.coefficients import Coefficient, Gridded, Spline
 from auvspde.model.grid import Boundary, Grid
 from auvspde.model.spde import AdvectionDiffusion, Diffusion, Matern, Model, Separable
 from auvspde.types import Floats
-from auvspde.variables import usual_range
+from auvspde.variables import usual_range, usual_units
 
 # A number, a table of numbers, a file name or a spline. `_Reader` tells them apart, because
 # pydantic's report on a union would name every alternative instead of the fault.
@@ -76,13 +79,13 @@ class _Covariates(_Table):
 
 
 class _Description(_Table):
-    version: Literal[1, 2] = 2
+    version: Literal[1, 2, 3] = 3
     variable: Annotated[str, Field(min_length=1)] = "salinity"
-    units: str = "psu"
+    units: str | None = None
     step_seconds: float
     window: int = 10
-    nugget: float
-    mean: _Value
+    nugget: float | None = None
+    mean: _Value = None
     depths: _Value = None
     vertical_covariance: _Value = None
     bias: bool | None = None
@@ -91,12 +94,12 @@ class _Description(_Table):
     valid_range: tuple[float, float] | None = None
     grid: _Grid
     georeference: _Georeference | None = None
-    model: Annotated[_AdvectionDiffusion | _Separable, Field(discriminator="kind")]
+    model: Annotated[_AdvectionDiffusion | _Separable, Field(discriminator="kind")] | None = None
     covariates: _Covariates | None = None
 
 
 def read_description(path: Path) -> dict[str, Any]:
-    """The arguments of `prepare_model`, by name. Files that it names are relative to `path`."""
+    """The arguments of `prepare_description`. Files that it names are relative to `path`."""
     content = read_toml(path)
     try:
         return _Reader(_Description.model_validate(content), path.parent).build()
@@ -106,13 +109,37 @@ def read_description(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: {error}") from None
 
 
+def prepare_description(
+    site: Site,
+    grid: Grid,
+    model: Model | None,
+    nugget: float | None,
+    *,
+    vertical_covariance: Floats | None = None,
+    bias: bool | None = None,
+    has_mean: bool = True,
+    **options: Any,
+) -> Emulator:
+    """As `prepare_model`, but the mean or the model may be missing."""
+    if bias is False and (model is None or not has_mean):
+        raise InputError("bias cannot be turned off in a description with no mean or no model")
+    if model is None or nugget is None:
+        emulator = prepare_without_model(site, grid, **options)
+    else:
+        options |= {"vertical_covariance": vertical_covariance, "bias": has_mean and bias}
+        emulator = prepare_model(site, grid, model, nugget, **options)
+    return emulator if has_mean else without_mean(emulator)
+
+
 class _Reader:
     def __init__(self, description: _Description, folder: Path) -> None:
         self._description, self._folder = description, folder
         self._shape = description.grid.ny, description.grid.nx
+        self._mean = 0.0 if description.mean is None else description.mean
 
     def build(self) -> dict[str, Any]:
         described = self._description
+        self._check_omissions()
         layout = described.grid.model_dump(exclude={"water", "floor"})
         if layout["dy"] is None:
             layout["dy"] = layout["dx"]
@@ -121,11 +148,12 @@ class _Reader:
         if depths is not None:
             mean = self._mean_in_depth(depths)
         elif described.grid.floor is None and described.vertical_covariance is None:
-            mean = self._maps(described.mean, "mean")
+            mean = self._maps(self._mean, "mean")
         else:
             raise InputError("grid.floor and vertical_covariance need depths")
         water = (self._maps(described.grid.water, "water") > 0) & np.isfinite(mean)
         grid = Grid(**layout, water=water.reshape(-1, *self._shape).max(axis=0))
+        units = usual_units(described.variable) if described.version >= 3 else "psu"
         site = Site(
             x=grid.x,
             y=grid.y,
@@ -133,26 +161,43 @@ class _Reader:
             depths=depths,
             georeference=self._georeference(grid),
             valid_range=described.valid_range or usual_range(described.variable),
+            units=units if described.units is None else described.units,
             covariates=self._covariates(mean),
             covariate_variance=described.covariates.variance if described.covariates else 1.0,
             **described.model_dump(
-                include={"variable", "units", "step_seconds", "window", "cyclic", "depth_band"}
+                include={"variable", "step_seconds", "window", "cyclic", "depth_band"}
             ),
         )
         vertical = self._optional(described.vertical_covariance, "vertical_covariance")
         return {
             "site": site,
             "grid": grid,
-            "model": self._model(described.model),
+            "model": described.model and self._model(described.model),
             "nugget": described.nugget,
             "vertical_covariance": vertical,
             "bias": described.bias,
+            **({"has_mean": False} if described.mean is None else {}),
         }
+
+    def _check_omissions(self) -> None:
+        described = self._description
+        for name in ("mean", "model") if described.version < 3 else ():
+            if getattr(described, name) is None:
+                raise InputError(f"{name} is missing, which only version 3 allows")
+        if described.model is None:
+            for name in ("nugget", "vertical_covariance", "covariates"):
+                if getattr(described, name) is not None:
+                    raise InputError(f"{name} has units, so it needs a model: add one, or drop it")
+        elif described.nugget is None:
+            raise InputError("nugget: Field required with a model")
+        fields = described.covariates.fields if described.covariates else []
+        if described.mean is None and "mean" in fields:
+            raise InputError('"mean" is a covariate, but there is no mean')
 
     def _mean_in_depth(self, depths: Floats) -> Floats:
         """From a number, a profile or maps, with NaN under the floor."""
         check_depths(depths)
-        mean, shape = self._array(self._description.mean, "mean"), (len(depths), *self._shape)
+        mean, shape = self._array(self._mean, "mean"), (len(depths), *self._shape)
         if mean.shape in ((), depths.shape):
             mean = np.broadcast_to(mean[..., None, None], shape)
         if mean.ndim > 4 or mean.shape[-3:] != shape:

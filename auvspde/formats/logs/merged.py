@@ -18,6 +18,7 @@ class Part(NamedTuple):
     kind: str | None
     has_depth: bool
     likely_depths: list[str]
+    unit: str = ""
 
 
 class MergedLog:
@@ -32,6 +33,7 @@ class MergedLog:
             names = " and ".join(sorted(kind or "another variable" for kind in kinds))
             raise InputError(f"these logs give {names}: read them one at a time")
         (self.kind,) = kinds
+        self.unit = parts[0].unit if len({part.unit for part in parts}) == 1 else ""
         self.paths = [path for part in self._parts for path in part.paths]
         self.has_depth = all(part.has_depth for part in parts)
         self.likely_depths = list(dict.fromkeys(at for part in parts for at in part.likely_depths))

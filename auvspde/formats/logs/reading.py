@@ -100,6 +100,8 @@ class Log(Reader, Protocol):
     """Every file that is read."""
     kind: str | None
     """`salinity` or `temperature`, if what is read is known to be one of them."""
+    unit: str
+    """Of the value as it is written, if the log says."""
     has_depth: bool
     likely_depths: list[str]
     """Where no depth was found, the columns that might hold it."""

@@ -141,7 +141,7 @@ def _dune_part(reader: Reader, paths: list[Path], options: LogOptions) -> Part:
 
 
 def _table_part(table: TableLog, paths: list[Path]) -> Part:
-    return Part(table, paths, table.kind, table.has_depth, table.likely_depths)
+    return Part(table, paths, table.kind, table.has_depth, table.likely_depths, table.unit)
 
 
 def _check_one_entity(parts: Iterable[Part], number: str) -> None:

@@ -58,6 +58,8 @@ class TableLog:
         if not vertical and "depth" not in options.columns:
             self._fixed_depth = sheet.columns[fields.index(self._lead) or 0].depth
         self.kind, self.has_depth = fields.kind, bool(vertical or self._fixed_depth)
+        value = fields.index("value") if "value" in fields.taken else None
+        self.unit = "" if value is None else fields.survey.unit("value", value)
         self.likely_depths = [] if self.has_depth else likely_depths(sheet)
 
         self._reaches: dict[Roles, Reach] = {}

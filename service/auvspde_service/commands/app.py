@@ -26,7 +26,7 @@ from auvspde_service.commands import (
     status,
     steer,
 )
-from auvspde_service.commands.log_flags import LogCommand
+from auvspde_service.commands.area_flags import MissionCommand
 from auvspde_service.commands.ocean_flags import OceanCommand
 from auvspde_service.commands.terminal import remark
 
@@ -46,9 +46,10 @@ for command in (
 ):
     app.command()(command)
 for reader in (replay.replay, report.report, export.export):
-    app.command(cls=LogCommand)(reader)
-for on_shore in (fit.fit, evaluate.evaluate, prepare.prepare):
+    app.command(cls=MissionCommand)(reader)
+for on_shore in (fit.fit, evaluate.evaluate):
     app.command(cls=OceanCommand)(on_shore)
+app.command(cls=prepare.PrepareCommand)(prepare.prepare)
 app.command(cls=inspect.InspectCommand)(inspect.inspect)
 app.add_typer(bridge.app, name="bridge")
 app.add_typer(steer.app, name="steer")

@@ -9,8 +9,8 @@ from auvspde_service.commands import flags, terminal
 def export(
     context: Context,
     source: flags.MissionSource,
-    emulator: flags.EmulatorFile,
     output: flags.Output,
+    emulator: flags.MissionEmulator = None,
 ) -> None:
     """Write a mission's posterior as CF NetCDF."""
     require_extra("netcdf", "export")

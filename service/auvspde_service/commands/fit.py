@@ -6,13 +6,16 @@ from typing import Annotated, Literal
 from typer import Argument, Context, Option
 
 from auvspde import save_emulator
-from auvspde_service.commands import flags, ocean_flags
+from auvspde_service.commands import flags, ocean_flags, signposts
 from auvspde_service.commands.terminal import check_writable, print_result, progress_bars, remark
 
 
 def fit(
     context: Context,
-    data: Annotated[list[Path], Argument(help="NetCDF output of an ocean model.")],
+    data: Annotated[
+        list[Path],
+        Argument(help="NetCDF output of an ocean model.", callback=signposts.not_ocean_logs),
+    ],
     variable: Annotated[str, Option(help="Its name, or its CF standard name.")],
     output: flags.Output,
     model: Annotated[

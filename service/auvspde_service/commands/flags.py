@@ -1,6 +1,6 @@
 """Flags that several commands share, so that they read the same everywhere."""
 
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Generic, Literal, TypeVar
 
@@ -8,11 +8,16 @@ from typer import Argument, Context, Option, Typer
 from typer.core import TyperCommand
 from typer.main import get_command
 
+from auvspde.errors import InputError
+
 Result = TypeVar("Result")
 
 Output = Annotated[Path, Option("-o", "--output", help="The file to write.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 EmulatorFile = Annotated[Path, Option("--emulator", help="The emulator file.")]
+MissionEmulator = Annotated[
+    Path | None, Option("--emulator", help="The emulator file. Default: one made from the log.")
+]
 Seed = Annotated[int, Option(min=0, help="Seeds the simulation.")]
 DepthBand = Annotated[
     tuple[float, float] | None,
@@ -44,6 +49,13 @@ def given(context: Context, names: Container[str]) -> dict[str, Any]:
     return {
         name: at for name, at in context.params.items() if name in names and at not in (None, ())
     }
+
+
+def refuse(values: Mapping[str, Any], beside: str) -> None:
+    """Fail if any of these flags was given. Each is spelled as its parameter, or as typed."""
+    names = [name.replace("_", "-") for name, at in values.items() if at is not None]
+    if names:
+        raise InputError(f"--{', --'.join(names)} cannot be used with {beside}")
 
 
 class FlagGroup(Generic[Result]):

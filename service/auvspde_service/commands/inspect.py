@@ -11,7 +11,7 @@ from auvspde.errors import require_extra
 from auvspde.formats.emulator_file import EMULATOR_FILE
 from auvspde.formats.logs import open_log, summarize
 from auvspde.formats.ocean import Selection, survey
-from auvspde_service.commands import flags, log_flags, ocean_flags, terminal
+from auvspde_service.commands import flags, log_flags, ocean_flags, signposts, terminal
 from auvspde_service.commands.emulator_facts import print_emulator
 from auvspde_service.mission.clock import Clock
 from auvspde_service.mission.journal import JournalReader
@@ -62,9 +62,10 @@ def inspect(
             terminal.save_figure(emulator_figure(emulator), picture)
         print_emulator(emulator, as_json, picture)
     elif picture:
-        raise InputError(
-            "--plot draws emulators and ocean files; for a mission, use auvspde report"
-        )
+        advice = f"for a log, {signposts.log_advice(path)}"
+        if is_state_folder(path):
+            advice = "for a mission, use auvspde report"
+        raise InputError(f"--plot draws emulators and ocean files; {advice}")
     elif is_state_folder(path):
         terminal.print_result(_state_facts(path), as_json)
     else:

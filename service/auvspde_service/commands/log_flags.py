@@ -1,6 +1,6 @@
 """The flags that override how a log is read, declared once for every command that reads one."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from typer import Option
 
@@ -52,6 +52,12 @@ def _options(
         keep_flagged=keep_flagged,
         max_gap=max_gap,
     )
+
+
+def named(given: LogOptions) -> dict[str, Any]:
+    """The flags that were given and that only a log has a use for, by name."""
+    spelled, unset = {"columns": "column", "units": "unit"}, vars(LogOptions(given.variable))
+    return {spelled.get(name, name): at for name, at in vars(given).items() if at != unset[name]}
 
 
 def _by_role(pairs: list[str] | None, usage: str) -> dict[str, str]:

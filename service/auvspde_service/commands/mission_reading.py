@@ -4,18 +4,18 @@ from pathlib import Path
 
 from typer import Context
 
-from auvspde import InputError, load_emulator
-from auvspde_service.commands import log_flags, terminal
+from auvspde import InputError
+from auvspde_service.commands import area_flags, log_flags, terminal
 from auvspde_service.replay.source import cares_about_depth, open_source
 from auvspde_service.report.history import History, read_history
 
 
 def read_mission(
-    context: Context, paths: list[Path], emulator: Path, output: Path
+    context: Context, paths: list[Path], emulator: Path | None, output: Path
 ) -> tuple[History, list[str]]:
     """The mission, and the lines that were printed first to say how it is read."""
     terminal.check_writable(output, *paths, emulator)
-    loaded = load_emulator(emulator)
+    loaded, emulator = area_flags.mission_emulator(context, paths, emulator)
     source = open_source(paths, loaded, log_flags.options(context))
     reading = source.explain(cares_about_depth(loaded.site, source.settings))
     for line in reading:

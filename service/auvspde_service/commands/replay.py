@@ -1,21 +1,22 @@
 """`auvspde replay`."""
 
+import math
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated
 
 from typer import Context, Option
 
-from auvspde import InputError, load_emulator
+from auvspde import InputError
 from auvspde_service.client import Client
-from auvspde_service.commands import connection, flags, log_flags
+from auvspde_service.commands import area_flags, connection, flags, log_flags
 from auvspde_service.commands.terminal import print_result, progress_bars, remark
 
 
 def replay(
     context: Context,
     log: flags.MissionSource,
-    emulator: flags.EmulatorFile,
+    emulator: flags.MissionEmulator = None,
     truth: Annotated[Path | None, Option(help="Also score the maps against this truth.")] = None,
     horizon: Annotated[
         float | None,
@@ -55,7 +56,13 @@ def replay(
         raise InputError("a running daemon keeps its own settings: give them to auvspde serve")
     if state is not None:
         check_state_folder(state, *log, emulator, truth)
-    loaded = load_emulator(emulator)
+    if emulator is None:
+        needing = {"requests": requests, "truth": truth, "sensor_sd": sensor_sd or None}
+        flags.refuse(needing, "a log alone: give --emulator too")
+        if horizon is not None and not 0 <= horizon < math.inf:
+            raise InputError("--horizon must be a number of seconds, 0 or more")
+    step = 2 * horizon if horizon else None
+    loaded, emulator = area_flags.mission_emulator(context, log, emulator, state, step)
     if horizon is not None:
         lead_steps(horizon, loaded.site.step_seconds)
     source = open_source(log, loaded, log_flags.options(context))

@@ -13,8 +13,8 @@ from auvspde_service.commands import flags, terminal
 def report(
     context: Context,
     source: flags.MissionSource,
-    emulator: flags.EmulatorFile,
     output: flags.Output,
+    emulator: flags.MissionEmulator = None,
     threshold: Annotated[
         float | None, Option(help="For the excursion maps. Default: the first shown map's median.")
     ] = None,

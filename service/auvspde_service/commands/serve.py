@@ -6,14 +6,16 @@ from typing import Annotated
 
 from typer import Argument, Context, Option
 
-from auvspde_service.commands import flags
+from auvspde_service.commands import flags, signposts
 from auvspde_service.commands.terminal import start_logging
 from auvspde_service.protocol.endpoints import PUBLISH, REQUESTS
 
 
 def serve(
     context: Context,
-    emulator: Annotated[Path | None, Argument(help="The emulator file.")] = None,
+    emulator: Annotated[
+        Path | None, Argument(help="The emulator file.", callback=signposts.not_a_log)
+    ] = None,
     state: Annotated[
         Path | None, Option(help="The folder that keeps the mission. Default: ./EMULATOR.state.")
     ] = None,

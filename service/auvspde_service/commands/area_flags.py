@@ -1,0 +1,157 @@
+"""An emulator from an area or a log, for every command that can make one."""
+
+import math
+from dataclasses import dataclass, replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Annotated, Any
+
+from typer import Context, Option
+
+from auvspde import Emulator, InputError, load_emulator, save_emulator
+from auvspde.formats.logs import LogOptions, open_log
+from auvspde.variables import usual_range, usual_units, variable_kind
+from auvspde_service.commands import flags, log_flags
+from auvspde_service.commands.terminal import check_writable, progress_bars, remark
+from auvspde_service.mission.records import is_state_folder
+
+KEPT_EMULATOR = "area.emu"
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Each is the flag of the same name. None leaves it to be chosen."""
+
+    step_seconds: float | None = None
+    cell_metres: float | None = None
+    levels: int | None = None
+    max_depth: float | None = None
+
+
+@flags.FlagGroup
+def layout(
+    step_seconds: Annotated[
+        float | None, Option(help="The time step. Default, from a log: about 1/20 of it.")
+    ] = None,
+    cell_metres: Annotated[
+        float | None, Option(help="An area's cells. Default: so that there are about 1,500.")
+    ] = None,
+    level_count: Annotated[
+        int | None, Option("--levels", help="An area's levels. Default: 16; 1 at the surface.")
+    ] = None,
+    max_depth: Annotated[
+        float | None, Option(metavar="METRES", help="An area's depth. Default: the log's greatest.")
+    ] = None,
+) -> Layout:
+    for flag, size in (("--step-seconds", step_seconds), ("--cell-metres", cell_metres)):
+        if size is not None and not 0 < size < math.inf:
+            raise InputError(f"{flag} must be a positive number")
+    return Layout(step_seconds, cell_metres, level_count, max_depth)
+
+
+class MissionCommand(layout.command, log_flags.LogCommand):  # type: ignore[name-defined]
+    """Reads a log, and makes an emulator from it if none is given."""
+
+
+def area_emulator(
+    paths: list[Path],
+    wanted: Layout,
+    options: LogOptions,
+    information: bool | None = None,
+    **labels: Any,
+) -> Emulator:
+    """From a GeoJSON file or from logs, and says what was chosen. `labels` are `Site`'s."""
+    from auvspde.emulator.area import Area, prepare_area, usual_step
+    from auvspde.formats.geojson import is_geojson, read_area
+    from auvspde.formats.log_extent import Extent, log_extent
+
+    variable, units = options.variable or "salinity", ""
+    if any(map(is_geojson, paths)):
+        if len(paths) > 1:
+            raise InputError("--area takes one GeoJSON file, or logs")
+        flags.refuse(log_flags.named(options), "a GeoJSON area, which is no log")
+        extent = Extent(Area.within(read_area(paths[0])))
+        if wanted.max_depth is None:
+            raise InputError("a GeoJSON area needs --max-depth METRES; 0 maps only the surface")
+    else:
+        # A column that the user picks is salinity only if something says so.
+        if not options.variable and (column := options.columns.get("value", "none")) != "none":
+            variable = column
+        log = open_log(paths, replace(options, variable=variable))
+        if log.kind and log.kind != variable_kind(variable):
+            variable = log.kind
+        extent, units = log_extent(log, labels.get("depth_band")), log.unit
+        if extent.max_depth is None and wanted.max_depth is None:
+            if (wanted.levels or 1) > 1:
+                raise InputError("--levels needs depths, and the log has none: see --column")
+            labels.setdefault("depth_band", None)
+    labels.setdefault("units", usual_units(variable) or units)
+    labels.setdefault("valid_range", usual_range(variable))
+    with progress_bars() as progress:
+        emulator = prepare_area(
+            extent.area,
+            (extent.max_depth or 0.0) if wanted.max_depth is None else wanted.max_depth,
+            step_seconds=wanted.step_seconds or usual_step(extent.area, extent.seconds),
+            cell_metres=wanted.cell_metres,
+            levels=wanted.levels,
+            information=information,
+            provenance={"area": [path.name for path in paths]},
+            progress=progress,
+            variable=variable,
+            **labels,
+        )
+    for line in (*extent.remarks, *_choices(emulator)):
+        remark(line)
+    return extent.placed(emulator)
+
+
+def _choices(emulator: Emulator) -> list[str]:
+    site, levels = emulator.site, "one layer"
+    if site.depths is not None:
+        levels = f"{site.levels}, down to {site.depths[-1]:g} m"
+    return [
+        f"made an emulator of {site.variable} from the area alone, with no ocean model",
+        f"  grid: {len(site.x)} × {len(site.y)} cells of {site.spacing[0]:g} m (--cell-metres)",
+        f"  levels: {levels} (--levels, --max-depth)",
+        f"  step: {site.step_seconds:g} s (--step-seconds)",
+    ]
+
+
+def mission_emulator(
+    context: Context,
+    paths: list[Path],
+    given: Path | None,
+    state: Path | None = None,
+    step_seconds: float | None = None,
+) -> tuple[Emulator, Path]:
+    """The emulator that was given, or else one from the logs, with its file.
+
+    That file is kept in `state`, or else lasts as long as the command. `step_seconds` is a default.
+    """
+    from auvspde.formats.geojson import is_geojson
+
+    wanted = layout(context)
+    if given is not None:
+        flags.refuse(vars(wanted), "--emulator, which has its own grid, levels and step")
+        return load_emulator(given), given
+    for folder in filter(None, (*paths, state)):
+        if is_state_folder(folder):
+            kept = folder / KEPT_EMULATOR
+            raise InputError(
+                f"{folder} is a state folder, which needs the emulator that it was made with: "
+                f"give --emulator {kept if kept.is_file() else 'FILE'}"
+            )
+    for path in filter(is_geojson, paths):
+        raise InputError(f"{path} is an area, not a log: give it to auvspde prepare --area")
+    wanted = replace(wanted, step_seconds=wanted.step_seconds or step_seconds)
+    labels = flags.given(context, ("depth_band",))
+    # Only a planner needs the information map, and it may be given an emulator that is kept.
+    information = None if state else False
+    emulator = area_emulator(paths, wanted, log_flags.options(context), information, **labels)
+    folder = state or Path(context.with_resource(TemporaryDirectory()))
+    folder.mkdir(parents=True, exist_ok=True)
+    check_writable(path := folder / KEPT_EMULATOR, *paths)
+    save_emulator(emulator, path)
+    if state:
+        remark(f"  kept as: {path}")
+    return load_emulator(path), path
