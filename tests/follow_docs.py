@@ -27,6 +27,7 @@ def script():
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
-        shutil.copytree(ROOT / "examples", Path(folder, "examples"))
+        for shipped in ("examples", "replay_logs"):
+            shutil.copytree(ROOT / shipped, Path(folder, shipped))
         environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
         subprocess.run(["bash", "-c", "\n".join(script())], cwd=folder, env=environment, check=True)
