@@ -52,7 +52,7 @@ def log_extent(log: Iterable[Reading], band: tuple[float, float] | None = None) 
     remarks: list[str] = []
 
     def tame(points: Floats, gap: float, what: str, possible: Bools | bool = True) -> Bools:
-        given = np.isfinite(points).all(axis=1)
+        given = np.asarray(np.isfinite(points).all(axis=1))
         kept = given & possible
         kept[kept] = _near_the_rest(points[kept], gap)
         if wild := given.sum() - kept.sum():

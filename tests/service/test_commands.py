@@ -114,7 +114,7 @@ def test_inspect_describes_an_emulator_and_keeps_its_text_as_text(tmp_path):
         ("inspect junk.emu", "not an auvspde emulator"),
         ("prepare --precision Q.npz -o a.emu", "--site"),
         ("prepare junk.emu -o nowhere/a.emu", "folder is missing"),
-        ("replay log.csv", "--emulator"),
+        ("replay log.csv", "log.csv: No such file"),
         ("status --requests nonsense", "tcp://HOST:PORT"),
         ("report log.csv --emulator a.emu -o a.html --threshold nan", "finite"),
         ("fly", "No such command"),

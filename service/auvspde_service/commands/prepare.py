@@ -93,8 +93,8 @@ def prepare(
         if source is not None:
             raise InputError(f"give either --area or {source}; for several logs, repeat --area")
         others = {"precision": precision, "site": site, "buffer": buffer, "nugget": nugget}
-        others |= {"mean": mean or None, "no_bias": True if bias is False else None}
-        flags.refuse(others, "--area, which makes an emulator with no ocean model")
+        of_mean = {"mean": mean or None, "no_bias": True if bias is False else None}
+        flags.refuse({**others, **of_mean}, "--area, which makes an emulator with no ocean model")
         given.pop("variable", None)
         _save(area_flags.area_emulator(area, layout, options, information, **given), output)
         return
