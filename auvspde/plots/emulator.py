@@ -39,7 +39,6 @@ def emulator_figure(emulator: Emulator) -> Figure:
     else:
         water = np.where(site.water, 0.0, np.nan)
         draw_map(panels[0], site, water, "The water; it has no mean yet", "signed", (-1, 1), "")
-        figure.axes[-1].set_visible(figure.axes[-1] in list(panels))
         for bar in panels[0].child_axes:
             bar.set_visible(False)
         # The unknown mean is the same everywhere, and would drown the variances and correlations.
