@@ -15,6 +15,8 @@ from auvspde.types import Floats
 _COLUMNS, _ROWS = 900, 120
 # More dots than this would hide the estimate behind them.
 _MAX_DOTS = 4000
+# So many draw the track by themselves, and a line between them would only darken the picture.
+_CROWDED_DOTS = 1000
 
 
 def time_axis(panel: Axes, seconds: Floats, start: float | None) -> Floats:
@@ -86,10 +88,11 @@ def draw_section(
     path = (
         np.insert(at, gaps, np.nan) for at in (time_axis(panel, seconds, start), dive.depths[order])
     )
-    panel.plot(*path, color="black", linewidth=0.3, alpha=0.3, zorder=1)
+    if len(dots[0]) < _CROWDED_DOTS:
+        panel.plot(*path, color="black", linewidth=0.3, alpha=0.3, zorder=1)
     # The rims go underneath, so that where dots crowd they hide no colour.
-    rims = np.full(len(dots[0]), (size**0.5 + 0.7) ** 2)
-    panel.scatter(*dots, rims, "white", linewidths=0, clip_on=False)
+    rims = np.full(len(dots[0]), (size**0.5 + 0.5) ** 2)
+    panel.scatter(*dots, rims, "0.3", linewidths=0, clip_on=False)
     panel.scatter(*dots, size, dive.values[shown], linewidths=0, clip_on=False, **style)
     panel.set(ylabel="depth (m)", ylim=(bottom, top), xlim=time_axis(panel, edges[[0, -1]], start))
     add_bar(panel, mesh, site.units, width=0.015)

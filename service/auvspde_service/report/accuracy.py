@@ -14,6 +14,7 @@ class Accuracy:
     """`scores` are those of `replay --horizon`, or empty if no sample could be scored."""
 
     horizon: float
+    units: str
     scores: dict[str, float]
 
     @property
@@ -36,7 +37,7 @@ class Accuracy:
         how = "worse than" if self.loses else "better than" if own < rival else "as well as"
         return (
             f"{self.ahead}, the map predicted {how} the better same-depth predictor: "
-            f"RMSE {own:.3g} against {rival:.3g}."
+            f"RMSE {own:.3g} against {f'{rival:.3g} {self.units}'.strip()}."
         )
 
 
@@ -53,4 +54,4 @@ def score(history: History, horizon: float | None, progress: Progress = no_progr
         progress=progress,
     ).scores()
     known = {name: value for name, value in scores.items() if value is not None}
-    return Accuracy(horizon, known if scores["samples"] else {})
+    return Accuracy(horizon, history.emulator.site.units, known if scores["samples"] else {})

@@ -56,9 +56,12 @@ def render(
         "How the data was read": f"<pre>{lines}</pre>",
     }
     notice = history.failure or ("" if history.accepted else "Nothing was accepted.")
+    headline = accuracy.verdict
+    if accuracy.scores and history.knows_scale:
+        headline += f" Its 95% intervals held {accuracy.scores['coverage95']:.0%} of the samples."
     return _template("page.html").substitute(
         name=escape(name),
-        headline=_paragraph(notice or accuracy.verdict, is_bad=bool(notice) or accuracy.loses),
+        headline=_paragraph(notice or headline, is_bad=bool(notice) or accuracy.loses),
         maps=_maps(history, threshold),
         sections="\n".join(f"<h2>{title}</h2>\n{at}" for title, at in sections.items() if at),
     )
