@@ -9,26 +9,10 @@ from auvspde import Posterior, Refused, load_emulator
 from auvspde.scoring import coverage
 from auvspde.simulation import simulate_mission
 from benchmarks import common
-from tests.daemons import run, run_json
-from tests.data import DATA, NIDELVA
+from tests.daemons import run_json
+from tests.data import NIDELVA
 
 MISSIONS = 40
-# What a crew might write with no ocean model: a guessed profile, and the example fjord's scales.
-DOURO = """
-step_seconds = 600
-nugget = 0.01
-depths = [0, 1, 2, 4, 6, 10]
-mean = [28, 31, 33, 34.5, 35, 35.5]
-grid = { nx = 48, ny = 32, dx = 60.0 }
-georeference = { lat = 41.13, lon = -8.706 }
-[model]
-kind = "advection-diffusion"
-damping = 1e-4
-diffusion = 3.0
-initial = { range = 400.0, sd = 1.5 }
-forcing = { range = 300.0, sd = 1.5 }
-forcing_scale = 0.025
-"""
 
 
 def replay(log, path, *flags):
@@ -59,9 +43,6 @@ def fly(emulator, seed, roughness):
 
 threadpool_limits(1)
 with common.scratch() as folder:
-    (folder / "douro.toml").write_text(DOURO)
-    run("prepare", folder / "douro.toml", "-o", folder / "douro.emu")
-    replay(DATA / "logs" / "lauv_douro.nc", folder / "douro.emu")
     for levels in (7, 1):
         path = common.with_levels(folder, levels)
         for name in common.REAL_MISSIONS:

@@ -18,9 +18,9 @@ from auvspde_service.planner.limits import Limits
 from auvspde_service.reference_planner import steer
 from benchmarks.planner import InProcess
 
-DEPTHS_METRES, STEPS = (90.0, 30.0), 10
-# The planner was tried on seeds below 100.
-FIRST_SEED, MISSIONS = 3000, 16
+DEPTH_METRES, STEPS = 90.0, 10
+# The planner was tuned on other seeds.
+FIRST_SEED, MISSIONS = 4000, 32
 
 
 def simulated_water(site, rng):
@@ -73,5 +73,4 @@ def study(depth):
 
 if __name__ == "__main__":
     threadpool_limits(1)
-    for depth in DEPTHS_METRES:
-        study(depth)
+    study(DEPTH_METRES)

@@ -36,7 +36,7 @@ _STEPS_IN_MISSION, _METRES_PER_STEP_SECOND = 20, 4.5
 
 # The prior, in shares of the area's diagonal and of its depth, and in steps.
 _RANGE_SHARE, _VERTICAL_SHARE, _MEMORY_STEPS = 0.3, 0.3, 30
-_NUGGET, _ROBIN = 0.05, 1.42
+_NUGGET = 0.05
 # The offset is from the first value, so it need not be vast, which would cost digits.
 _OFFSET_VARIANCE, _PROFILE_VARIANCE, _PROFILE_SHARE, _ROUGH_PROFILE = 100.0, 8.0, 1 / 3, 0.05
 
@@ -196,18 +196,10 @@ def _mixing(grid: Grid) -> Dynamics:
     With `B = I + R` and a forcing of precision R, the covariance is `R⁻² (2 I + R)⁻¹` at every
     step, which is nearly a Matérn field. Small patterns fade quickly, and broad ones slowly.
     """
-    length = _RANGE_SHARE * math.hypot(grid.nx * grid.dx, grid.ny * grid.dy) / 8**0.5
-    identity, mixing = sp.identity(grid.size), Diffusion(length**2).operator(grid)
-    # A closed edge would double the variance beside it, and draw the planner there. One that
-    # leaks at this rate (a Robin condition) leaves it nearly even.
-    padded = np.pad(grid.padded_nodes, 1, constant_values=-1)
-    shores = sum(
-        (np.roll(padded, shift, axis) < 0) / size
-        for shift in (-1, 1)
-        for axis, size in enumerate((grid.dy, grid.dx))
-    )
-    leak = sp.diags(length / _ROBIN * np.asarray(shores)[padded >= 0])
-    rate = ((identity - mixing + leak) / _MEMORY_STEPS).tocsr()
+    diagonal = math.hypot(grid.nx * grid.dx, grid.ny * grid.dy)
+    identity = sp.identity(grid.size)
+    mixing = Diffusion((_RANGE_SHARE * diagonal) ** 2 / 8).operator(grid)
+    rate = ((identity - mixing) / _MEMORY_STEPS).tocsr()
     steady = (rate @ rate @ (2 * identity + rate)).tocsr()
     unscaled = Dynamics((identity + rate).tocsr(), (steady + steady.T) / 2, rate)
     nodes = grid.nodes[grid.nodes >= 0]

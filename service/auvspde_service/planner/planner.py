@@ -23,8 +23,8 @@ from auvspde_service.planner.sketch import (
     spread,
 )
 
-# A level must be flown through if it is worth this share of the best level.
-WORTHWHILE = 0.25
+# A level must be flown through if each metre of it is worth this share of the column's average.
+WORTHWHILE = 0.45
 # In units of the distance between the sketch's places: how far a plan looks, and how far apart the
 # dives are that stand for its samples.
 _HORIZON, _DIVE_SPACING = 18, 0.75
@@ -162,7 +162,8 @@ class Planner:
         # Along the whole path: where it has just been, the levels that vary most look the calmest.
         columns = worth[:, lattice.cells[nodes, 1], lattice.cells[nodes, 0]]
         profile = columns.sum(axis=1) / np.maximum((columns > 0).sum(axis=1), 1)
-        band = levels[profile >= WORTHWHILE * profile.max()][[0, -1]]
+        metres = np.gradient(levels) if len(levels) > 1 else np.ones(1)
+        band = levels[profile / metres >= WORTHWHILE * profile.sum() / metres.sum()][[0, -1]]
         for node, length in zip(nodes[1:], abs(np.diff(lattice.points[nodes])), strict=True):
             top, bottom = np.clip(band, water.top, lattice.deepest[node])
             # A leg has time for `climb` metres anyway, so a thinner band is widened for free.
