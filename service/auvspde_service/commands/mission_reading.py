@@ -21,7 +21,7 @@ def read_mission(
     for line in reading:
         terminal.remark(line)
     with terminal.progress_bars() as progress:
-        return read_history(source, loaded, emulator, progress), reading
+        return read_history(source, loaded, progress), reading
 
 
 def conclude(history: History) -> None:

@@ -5,7 +5,6 @@ from array import array
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -63,9 +62,7 @@ class History:
         return self.samples.seconds(self.start, self.emulator.site.step_seconds)
 
 
-def read_history(
-    source: Source, emulator: Emulator, emulator_path: Path, progress: Progress = no_progress
-) -> History:
+def read_history(source: Source, emulator: Emulator, progress: Progress = no_progress) -> History:
     """The history of a state folder, or of a log as a daemon with default settings would see it."""
     mission, scorecard = Mission(emulator, source.settings), Scorecard()
     outcomes, posterior = OutcomeCounts(emulator.site), mission.posterior
