@@ -8,6 +8,8 @@ import os
 import signal
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 
 from auvspde import Refused
 
@@ -62,6 +64,9 @@ def _serve(compute: Callable[[], bytes], writable: int) -> None:
         os.closerange(writable + 1, os.sysconf("SC_OPEN_MAX"))
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
         signal.alarm(TIME_LIMIT_SECONDS)
+        # Out of memory, the kernel kills the largest process, and that is usually the daemon.
+        with suppress(OSError):
+            Path("/proc/self/oom_score_adj").write_text("1000")
         os.nice(5)
         with open(writable, "wb") as pipe:
             pipe.write(compute())

@@ -47,6 +47,22 @@ def test_a_long_query_does_not_hold_up_measurements_and_sees_none_of_them(serve)
         assert (reply["request_id"], reply["seq"]) == ("long", 0)
 
 
+def test_a_query_is_the_kernels_first_choice_when_memory_runs_out(serve):
+    daemon = serve()
+    with daemon.socket() as socket:
+        send(socket, LONG_QUERY)
+        worker = frozen_worker(daemon)
+        try:
+            own, parents = (
+                int(Path(f"/proc/{pid}/oom_score_adj").read_text())
+                for pid in (worker, daemon.process.pid)
+            )
+        finally:
+            os.kill(worker, signal.SIGKILL)
+    assert own == 1000
+    assert parents == int(Path("/proc/self/oom_score_adj").read_text())
+
+
 def test_a_killed_query_gets_an_error_and_an_orphaned_one_blocks_no_restart(serve):
     daemon = serve()
     with daemon.socket() as socket:
