@@ -1,5 +1,6 @@
 """What a variable's name says about it."""
 
+from auvspde.types import Floats
 from auvspde.units import key_of
 
 # Without case or punctuation.
@@ -13,6 +14,12 @@ NAMES = {
         "seawaterpotentialtemperature seasurfacetemperature"
     ),
 }
+_TEMPERATURES = {"c": (-3.0, 45.0), "k": (270.0, 318.0), "f": (26.0, 113.0)}
+_NINES = (999.0, 999.9, 999.99, 999.999, 9999.0, 9999.9, 9999.99, 9999.999, 99999.0, 999999.0)
+# Rows of nines, the ends of integer types, and Sea-Bird's flag.
+_FILL_VALUES = {*_NINES, *(-at for at in _NINES), -99.0, -99.9, -99.99, -99.999, -9.99e-29}
+_FILL_VALUES |= {32767.0, -32767.0, -32768.0, 65535.0, 2147484e3, -2147484e3, 1e10, -1e10}
+_HUGE = 1e15
 
 
 def variable_kind(name: str) -> str | None:
@@ -20,9 +27,23 @@ def variable_kind(name: str) -> str | None:
     return next((kind for kind, names in NAMES.items() if key_of(name) in names.split()), None)
 
 
-def usual_range(name: str) -> tuple[float, float] | None:
-    """What a working sensor can read in the sea, where the name settles that."""
-    return (0.0, 45.0) if variable_kind(name) == "salinity" else None
+def usual_range(
+    name: str, units: str | None = None, mean: Floats | None = None
+) -> tuple[float, float] | None:
+    """What a working sensor can read in the sea, if the name, `units` and `mean` settle that."""
+    kind = variable_kind(name)
+    if kind != "temperature":
+        return (0.0, 45.0) if kind == "salinity" else None
+    # Early descriptions labelled every variable psu.
+    key = key_of(units or "").removeprefix("degrees").removeprefix("degree").removeprefix("deg")
+    usual = _TEMPERATURES.get("c" if key in ("", "psu") else key[0])
+    is_at_odds = usual and mean is not None and ((mean < usual[0]) | (mean > usual[1])).any()
+    return None if is_at_odds else usual
+
+
+def is_fill_value(value: float) -> bool:
+    """Whether instruments and formats write this in the place of a reading."""
+    return abs(value) >= _HUGE or float(f"{value:.7g}") in _FILL_VALUES
 
 
 def usual_units(name: str) -> str:

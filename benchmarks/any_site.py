@@ -99,16 +99,22 @@ PARTS = {
     "map": (left_out, "ratio, RMSE, average, nearest in space, line in time"),
 }
 
-threadpool_limits(1)
-with common.scratch():
-    results = {part: [] for part in sys.argv[1:] or PARTS}
-    for name, *mission in series():
+
+def main():
+    threadpool_limits(1)
+    with common.scratch():
+        results = {part: [] for part in sys.argv[1:] or PARTS}
+        for name, *mission in series():
+            for part, found in results.items():
+                found.append(PARTS[part][0](*mission))
+                print(f"{part}: {name}:", *(f"{at:.3f}" for at in found[-1]), flush=True)
         for part, found in results.items():
-            found.append(PARTS[part][0](*mission))
-            print(f"{part}: {name}:", *(f"{at:.3f}" for at in found[-1]), flush=True)
-    for part, found in results.items():
-        ratios = np.array(found)[:, 0]
-        print(f"{part} ({PARTS[part][1]}): means {np.mean(found, axis=0).round(3)}")
-        print(
-            f"  ratio: geometric mean {np.exp(np.log(ratios).mean()):.3f}, worst {ratios.max():.3f}"
-        )
+            ratios = np.array(found)[:, 0]
+            print(f"{part} ({PARTS[part][1]}): means {np.mean(found, axis=0).round(3)}")
+            print(
+                f"  ratio: geometric mean {np.exp(np.log(ratios).mean()):.3f}, worst {ratios.max():.3f}"
+            )
+
+
+if __name__ == "__main__":
+    main()

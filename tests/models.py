@@ -270,10 +270,10 @@ def as_measurements(samples, prefix="m"):
     ]
 
 
-def assert_serves(client, emulator, samples, sensor_sd=0.0):
+def assert_serves(client, emulator, samples, sensor_sd=0.0, withdrawn=0):
     """Every map that the daemon holds is the dense posterior of `samples`."""
     status = client.status()
-    assert status["seq"] == len(samples)
+    assert (status["seq"], status["withdrawn"]) == (len(samples) + withdrawn, withdrawn)
     steps = range(status["first_step"], status["last_step"] + 1)
     dense = Dense(emulator, samples, steps, sensor_sd)
     for step in steps:

@@ -12,6 +12,7 @@ import numpy as np
 from auvspde.emulator.georeference import Georeference
 from auvspde.errors import InputError, Refused
 from auvspde.types import Bools, Floats, Ints
+from auvspde.variables import is_fill_value, usual_range, variable_kind
 
 MAX_WINDOW_STEPS = 200
 MAX_LEVELS = 64
@@ -237,10 +238,18 @@ class Site:
             at_surface = -SURFACE_TOLERANCE_METRES <= depth < 0
             if not (low <= depth <= high or (at_surface and low <= 0 <= high)):
                 raise Refused("outside_depth_band", f"depth {depth:g} m is not {low:g} to {high:g}")
-        # Without a stated range, still keep out fill values such as 9.97e36.
-        low, high = self.valid_range or (-1e15, 1e15)
+        low, high = self._plausible_range
         if not low <= value <= high:
             raise Refused("outside_valid_range", f"value {value:g} is not {low:g} to {high:g}")
+        if is_fill_value(value):
+            raise Refused("outside_valid_range", f"value {value:g} is a fill value, not a reading")
+
+    @cached_property
+    def _plausible_range(self) -> tuple[float, float]:
+        """A temperature emulator may state none. It gets the usual one, if its mean agrees."""
+        is_temperature = variable_kind(self.variable) == "temperature"
+        usual = usual_range(self.variable, self.units, self.mean) if is_temperature else None
+        return self.valid_range or usual or (-math.inf, math.inf)
 
     @cached_property
     def _designs(self) -> Floats:

@@ -135,7 +135,7 @@ def _site_and_anomalies(
         units,
         field.georeference,
         depth_band,
-        usual_range(variable),
+        usual_range(variable, units, mean),
         _covariates(settings, top, float(np.nanstd(values - mean))),
         depths=field.depths,
     )

@@ -160,7 +160,10 @@ class _Reader:
             mean=np.where(grid.nodes >= 0, mean, np.nan),
             depths=depths,
             georeference=self._georeference(grid),
-            valid_range=described.valid_range or usual_range(described.variable),
+            valid_range=described.valid_range
+            or usual_range(
+                described.variable, described.units, None if described.mean is None else mean
+            ),
             units=units if described.units is None else described.units,
             covariates=self._covariates(mean),
             covariate_variance=described.covariates.variance if described.covariates else 1.0,

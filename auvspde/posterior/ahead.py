@@ -5,6 +5,7 @@ The work here can be paused, and changes no result. `cholesky` has little of it 
 
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -60,6 +61,15 @@ def is_compression_due(posterior: Posterior) -> bool:
 def compression(posterior: Posterior) -> Work[None]:
     if engine := _sweep(posterior):
         yield from engine.compress_anchor()
+
+
+def go_back(posterior: Posterior, snapshot: dict[str, Any]) -> None:
+    """Return to a `snapshot` of its own, since which it has only advanced."""
+    if _sweep(posterior):
+        posterior.restore(snapshot)
+    else:
+        posterior._now = snapshot["now"]
+        posterior._engine.advance(posterior.now)
 
 
 def limit_memory(posterior: Posterior, most_bytes: float) -> None:

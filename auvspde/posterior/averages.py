@@ -2,7 +2,8 @@
 
 from bisect import bisect_left
 from collections import Counter
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
+from fractions import Fraction
 from itertools import count
 from typing import Any, NamedTuple
 
@@ -57,6 +58,8 @@ class Average(NamedTuple):
     weights: Floats
     latest: Predicted
     step_ahead: Predicted
+    rounding: float = 0.0
+    """What `seen.average` lacks. It lets a wild value be taken out again without a trace."""
 
     @classmethod
     def blank(cls, key: Key, levels: int) -> "Average":
@@ -68,16 +71,22 @@ class Average(NamedTuple):
         )
         return cls(seen, np.zeros(levels), nothing, nothing)
 
-    def plus(self, value: float, prior_mean: float, weights: Floats) -> "Average":
-        seen, samples = self.seen, self.seen.count + 1
-        weights = self.weights + (weights - self.weights) / samples
-        prior_mean = seen.prior_mean + (prior_mean - seen.prior_mean) / samples
-        anomaly, variance = self.latest.at(weights, seen.level)
-        average = seen.average + (value - seen.average) / samples
-        predicted = prior_mean, prior_mean + anomaly, variance, seen.variance_scale
-        return self._replace(
-            seen=CellStep(*predicted, samples, average, seen.level), weights=weights
-        )
+    def plus(self, value: float, weights: Floats, means: Floats, sign: int = 1) -> "Average":
+        """With one more sample, or one less. `means` is the prior mean at each level."""
+        seen, samples = self.seen, self.seen.count + sign
+        weights = (self.weights + sign * (weights - self.weights) / samples).clip(0)
+        exact = Fraction(seen.average) + Fraction(self.rounding)
+        exact += sign * (Fraction(value) - exact) / samples
+        seen = replace(seen, count=samples, average=float(exact))
+        rounding = float(exact - Fraction(seen.average))
+        return self._replace(seen=seen, weights=weights, rounding=rounding).about(means)
+
+    def about(self, means: Floats) -> "Average":
+        """With the prior mean, and so the prediction, taken from `means` at each level."""
+        prior_mean = float(self.weights @ means)
+        anomaly, variance = self.latest.at(self.weights, self.seen.level)
+        seen = replace(self.seen, prior_mean=prior_mean, predicted_mean=prior_mean + anomaly)
+        return self._replace(seen=replace(seen, predicted_variance=variance))
 
 
 def levels_around(level: int) -> slice:
@@ -122,9 +131,14 @@ class Averages:
             self._order.insert(position, self._ranks[key])
         del self._calibrations[position + 1 :]
 
+    def remove(self, key: Key) -> None:
+        position = bisect_left(self._order, self._ranks.pop(key))
+        del self.by_key[key], self._order[position], self._calibrations[position + 1 :]
+        self._cell_steps -= Counter([(key.step, key.cell)])
+
     def calibration(self) -> Calibration:
         for *_, key in self._order[len(self._calibrations) - 1 :]:
-            seen, weights, _, step_ahead = self.by_key[key]
+            seen, weights, _, step_ahead, _ = self.by_key[key]
             anomaly, variance = step_ahead.at(weights, key.level)
             miss = seen.average - seen.prior_mean - anomaly
             surprise = miss**2 / (variance + self.noise(key.level, seen.count))
@@ -147,6 +161,7 @@ class Averages:
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         self._calibrations = [Calibration(*snapshot["calibration"])]
-        for step, cell, level, seen, weights, *predictions in snapshot["averages"]:
-            average = Average(CellStep(*seen), weights, *map(Predicted._make, predictions))
+        for step, cell, level, seen, weights, *predictions, rounding in snapshot["averages"]:
+            latest, step_ahead = map(Predicted._make, predictions)
+            average = Average(CellStep(*seen), weights, latest, step_ahead, rounding)
             self.put(Key(step, cell, level), average)

@@ -17,7 +17,7 @@ from auvspde.posterior.conditional import Conditional
 from auvspde.posterior.engine import Joint
 from auvspde.posterior.information import SquaredCovariances
 from auvspde.posterior.kalman import predict, update
-from auvspde.posterior.observations import Key, Observation, Row, Rows, precision_changes
+from auvspde.posterior.observations import Key, Observation, Row, Rows, precision_changes, put
 from auvspde.posterior.prior import Prior
 from auvspde.types import Floats, Sparse
 from auvspde.work import Work, finish
@@ -61,16 +61,26 @@ class CholeskyEngine:
 
     def advance(self, step: int) -> None:
         self._now = step
+        if self._filter.belief.step > step:
+            self._filter = self._given(Belief.initial(self._prior))
 
-    def assimilate(self, key: Key, observation: Observation) -> None:
-        old = self._observations.get(key)
+    def assimilate(self, key: Key, observation: Observation | None) -> None:
+        old, information = self._observations.get(key), dict[Row, float]()
         gains = dict(precision_changes(old, observation))
-        information = {observation.row: observation.anomaly / observation.noise}
-        if old is not None:
-            information[old.row] = information.get(old.row, 0) - old.anomaly / old.noise
+        for each, sign in ((observation, 1), (old, -1)):
+            if each is not None:
+                information[each.row] = (
+                    information.get(each.row, 0) + sign * each.anomaly / each.noise
+                )
         for row, amount in information.items():
             self._update(row, gains.get(row, 0.0), amount)
-        self._observations[key], self._coefficients = observation, None
+        put(self._observations, key, observation)
+        self._coefficients = None
+        if old is not None and (
+            observation is None or abs(old.anomaly) > 1e3 * abs(observation.anomaly)
+        ):
+            # Subtracting a wild value would leave its rounding behind.
+            self._mean = self._read(self._factor.solve(self._information()[:, None]))[..., 0]
         if key.step == self._filter.belief.step:
             self._filter.assimilate(key, observation)
         elif key.step < self._filter.belief.step:
@@ -100,18 +110,17 @@ class CholeskyEngine:
         return Joint(mean, among, maps)
 
     def step_ahead(self, rows: Rows) -> Joint | None:
-        return finish(self._filtered()).step_ahead(rows)
+        present = finish(self._filtered(step := int(rows.steps[0])))
+        return present.step_ahead(rows) if present.belief.step == step else None
 
     def squared_covariances(self, weights: Floats) -> Work[Floats]:
-        return (yield from self._squares.of((yield from self._filtered()), weights))
+        return (yield from self._squares.of((yield from self._filtered(self._now)), weights))
 
     def coefficients(self) -> tuple[Floats, Floats]:
         if self._coefficients is None:
             size, count = self._reader.shape[1], self._prior.emulator.design.size
             solved = self._factor.solve(unit_columns(size, np.arange(size - count, size)))
-            weights = [seen.anomaly / seen.noise for seen in self._observations.values()]
-            information = self._observed() @ np.array(weights)
-            self._coefficients = solved.T @ information, solved[size - count :]
+            self._coefficients = solved.T @ self._information(), solved[size - count :]
         return self._coefficients
 
     def draw(self, step: int, count: int, rng: np.random.Generator) -> Floats:
@@ -133,9 +142,9 @@ class CholeskyEngine:
             scales = sp.diags([seen.noise**-0.5 for seen in observations.values()])
             self._factor.update(self._observed() @ scales)
 
-    def _filtered(self) -> Work[Conditional]:
+    def _filtered(self, step: int) -> Work[Conditional]:
         """A plain filter. The factor cannot leave a step out, nor give all cells' covariances."""
-        while (present := self._filter).belief.step < self._now:
+        while (present := self._filter).belief.step < step:
             revision, belief = present.revision, update(present)
             factor, _ = yield from compress(belief.factor)
             if self._filter is present and present.revision == revision:
@@ -145,6 +154,11 @@ class CholeskyEngine:
     def _given(self, belief: Belief) -> Conditional:
         items = self._observations.items()
         return Conditional(belief, {key: seen for key, seen in items if key.step == belief.step})
+
+    def _information(self) -> Floats:
+        """`Hᵀ R⁻¹ y`."""
+        weights = [seen.anomaly / seen.noise for seen in self._observations.values()]
+        return self._observed() @ np.array(weights)
 
     def _observed(self) -> Sparse:
         rows = [seen.row for seen in self._observations.values()]

@@ -15,7 +15,7 @@ from auvspde.linalg.kriging import Kriging
 from auvspde.linalg.low_rank import diagonal, spans
 from auvspde.posterior.belief import Belief, Factor, Projection, States, combine
 from auvspde.posterior.engine import Joint
-from auvspde.posterior.observations import Key, Observation, Row, Rows
+from auvspde.posterior.observations import Key, Observation, Row, Rows, put
 from auvspde.posterior.prior import Sources
 from auvspde.types import Floats, Ints
 
@@ -74,9 +74,9 @@ class Conditional:
         self._expected: dict[tuple[int, int], Floats] = {}
         self._water_columns: dict[tuple[int, int], Projection] = {}
 
-    def assimilate(self, key: Key, observation: Observation) -> None:
-        """Add or replace an observation. The work is put off until something is asked."""
-        self.observations[key] = observation
+    def assimilate(self, key: Key, observation: Observation | None) -> None:
+        """Add, replace or remove an observation. The work is put off until something is asked."""
+        put(self.observations, key, observation)
         self._revised.add(key)
         self.revision += 1
 
@@ -91,19 +91,18 @@ class Conditional:
     def innovations(self) -> Innovations:
         """The same object for as long as only the observations' values change."""
         observed, predicted, sources, kriging = self._innovations
-        latest = {key: self.observations[key][:2] for key in sorted(self._revised)}
-        if fresh := {key: now for key, now in latest.items() if observed.get(key) != now}:
-            # A revised observation goes to the end, where revising it again is cheap.
-            if not fresh.keys().isdisjoint(observed):
-                kept = np.flatnonzero([key not in fresh for key in observed])
-                predicted, sources, kriging = (
-                    predicted.take(kept),
-                    sources[kept],
-                    kriging.kept(kept),
-                )
-                observed = {key: old for key, old in observed.items() if key not in fresh}
-            kept_part = Innovations(observed, predicted, sources, kriging)
-            self._innovations = self._extended(kept_part, fresh)
+        latest = {
+            key: self.observations[key][:2] for key in self._revised & self.observations.keys()
+        }
+        fresh = {key: now for key, now in sorted(latest.items()) if observed.get(key) != now}
+        # A revised observation goes to the end, where revising it again is cheap.
+        if gone := (fresh.keys() | (self._revised - latest.keys())) & observed.keys():
+            kept = np.flatnonzero([key not in gone for key in observed])
+            observed = {key: old for key, old in observed.items() if key not in gone}
+            parts = predicted.take(kept), sources[kept], kriging.kept(kept)
+            self._innovations = Innovations(observed, *parts)
+        if fresh:
+            self._innovations = self._extended(self._innovations, fresh)
         self._revised.clear()
         return self._innovations
 

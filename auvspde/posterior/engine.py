@@ -32,8 +32,8 @@ class Engine(Protocol):
     def advance(self, step: int) -> None:
         """Make a later `step` the present."""
 
-    def assimilate(self, key: Key, observation: Observation) -> None:
-        """Add or replace an observation of the present or an earlier step."""
+    def assimilate(self, key: Key, observation: Observation | None) -> None:
+        """Add, replace or remove an observation of the present or an earlier step."""
 
     def maps(self, steps: range) -> Work[list[tuple[Floats, Floats]]]:
         """The mean and variance at one step, or at several after the present."""
@@ -45,7 +45,7 @@ class Engine(Protocol):
         """With a `step`, also the rows' covariance with the maps at that step."""
 
     def step_ahead(self, rows: Rows) -> Joint | None:
-        """`joint` from earlier steps alone, for one water column now, if those had observations."""
+        """`joint` from earlier steps alone, for one water column, if that is to be had."""
 
     def squared_covariances(self, weights: Floats) -> Work[Floats]:
         """The map of each cell's squared covariances with all wet cells now, weighted by level."""

@@ -78,8 +78,18 @@ class Observation(NamedTuple):
     anomaly: float
 
 
-def precision_changes(old: Observation | None, new: Observation) -> list[tuple[Row, float]]:
+def put(observations: dict[Key, Observation], key: Key, observation: Observation | None) -> None:
+    """None removes it."""
+    if observation is None:
+        observations.pop(key, None)
+    else:
+        observations[key] = observation
+
+
+def precision_changes(old: Observation | None, new: Observation | None) -> list[tuple[Row, float]]:
     """What putting `new` in the place of `old` adds to the precision. A loss comes last."""
+    if new is None:
+        return [] if old is None else [(old.row, -1 / old.noise)]
     if old is None:
         return [(new.row, 1 / new.noise)]
     if old.row != new.row:

@@ -91,7 +91,7 @@ class Posterior:
             raise InputError("sensor_sd must be 0 or more")
         if sensor_sd and not emulator.has_scale:
             raise InputError("sensor_sd must be 0 on this emulator, which learns its own scale")
-        self.emulator, self.sensor_sd, self.start = emulator, sensor_sd, start
+        self.emulator, self.sensor_sd, self._start = emulator, sensor_sd, start
         self._engine, self.behind, self.ahead = _make_engine(emulator, engine, behind, ahead, steps)
         self._fixed_window = engine == "cholesky"
         self._now = 0
@@ -100,6 +100,17 @@ class Posterior:
         # Where there is no mean, the first value stands in, so that an offset changes nothing else.
         self._offset = 0.0 if emulator.has_mean else math.nan
         self._last_cell: tuple[int, int] | None = None
+
+    @property
+    def start(self) -> float | None:
+        return self._start
+
+    @start.setter
+    def start(self, start: float | None) -> None:
+        """If the mean follows the clock, the window's anomalies are taken anew from it."""
+        has_moved, self._start = start != self._start, start
+        if has_moved and self.emulator.site.mean_times is not None:
+            self._renew_means()
 
     @property
     def now(self) -> int:
@@ -162,13 +173,35 @@ class Posterior:
         self.advance(step)
 
         self._offset = self._offset if self.knows_mean else float(value)
-        prior_mean = float(weights @ site.level_means(step, self.start)[:, key.cell]) + self._offset
         average = self._averages.by_key.get(key) or self._predicted(key)
-        average = average.plus(float(value), prior_mean, weights)
-        self._engine.assimilate(key, self._averages.observation(key, average))
-        self._averages.put(key, average)
+        average = average.plus(float(value), weights, self._column_means(key))
+        self._put(key, average)
         self._last_cell = ix, iy
         return average.seen
+
+    def withdraw(self, samples: Iterable[tuple[int, int, int, float | None, float]]) -> None:
+        """Take back samples that were observed, each as `(ix, iy, step, depth, value)`.
+
+        Raises `Refused`, and changes nothing, if one has left the window or was never there.
+        """
+        site, revised, values = self.emulator.site, dict[Key, Average | None](), set[float]()
+        for ix, iy, step, depth, value in samples:
+            weights = site.depth_weights(*site.locate(cell=(ix, iy)), depth)
+            key = Key(self.check_step(step), int(site.water_index[iy, ix]), int(weights.argmax()))
+            if (average := revised.get(key, self._averages.by_key.get(key))) is None:
+                raise Refused("invalid", f"no sample is left in cell [{ix}, {iy}] at step {step}")
+            means, is_last = self._column_means(key), average.seen.count == 1
+            revised[key] = None if is_last else average.plus(value, weights, means, sign=-1)
+            values.add(value)
+        for key, average in revised.items():
+            self._put(key, average)
+        if not self.emulator.has_mean and self._offset in values and not self.steps.start:
+            # The first value stood in for the mean, and may have been wild.
+            first = next(iter(self._averages.by_key.values()), None)
+            self._offset = math.nan if first is None else first.seen.average
+            self._renew_means()
+        elif revised:
+            self._predict_anew(min(revised).step)
 
     def advance(self, step: int) -> None:
         """Make `step` the present, if it is later than now."""
@@ -269,7 +302,8 @@ class Posterior:
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         """Take up a `snapshot` that this release or any earlier one made."""
-        snapshot, averages = upgrade.upgraded(snapshot, self.emulator), self._averages
+        snapshot = upgrade.upgraded(snapshot, self.emulator)
+        averages = self._averages = Averages(self.emulator, self.sensor_sd)
         self._now, self._offset = snapshot["now"], snapshot["offset"]
         averages.restore(snapshot)
         observations = {key: averages.observation(key, at) for key, at in averages.by_key.items()}
@@ -290,7 +324,7 @@ class Posterior:
             average = (
                 revised.get(key) or averages.by_key.get(key) or Average.blank(key, len(weights))
             )
-            revised[key] = average.plus(0.0, 0.0, np.array(weights))
+            revised[key] = average.plus(0.0, np.array(weights), np.zeros(len(weights)))
         changes = []
         for key, average in revised.items():
             old = (
@@ -337,6 +371,37 @@ class Posterior:
     def _rows(self, places: Sequence[PlaceLike]) -> Rows:
         return Rows.of([self._row(place) for place in places], self.emulator.site.levels)
 
+    def _put(self, key: Key, average: Average | None) -> None:
+        self._engine.assimilate(key, average and self._averages.observation(key, average))
+        if average is None:
+            self._averages.remove(key)
+        else:
+            self._averages.put(key, average)
+
+    def _renew_means(self) -> None:
+        old = dict(self._averages.by_key)
+        renewed = {key: average.about(self._column_means(key)) for key, average in old.items()}
+        moved = [key for key in old if renewed[key].seen.prior_mean != old[key].seen.prior_mean]
+        for key in moved:
+            self._put(key, renewed[key])
+        if moved:
+            self._predict_anew(min(moved).step)
+
+    def _predict_anew(self, changed_step: int) -> None:
+        """What was predicted from a step that has changed since would mislead the calibration."""
+        later = sorted(key for key in self._averages.by_key if key.step > changed_step)
+        for key in later if self._calibrate else ():
+            if (found := self._engine.step_ahead(self._around(key))) is not None:
+                average = self._averages.by_key[key]._replace(step_ahead=Predicted(*found[:2]))
+                self._averages.put(key, average)
+
+    def _around(self, key: Key) -> Rows:
+        weights = np.eye(self.emulator.site.levels)[levels_around(key.level)]
+        return Rows(np.full(len(weights), key.step), np.full(len(weights), key.cell), weights)
+
+    def _column_means(self, key: Key) -> Floats:
+        return self.emulator.site.level_means(key.step, self.start)[:, key.cell] + self._offset
+
     def _prior_mean(self, step: int) -> Floats:
         return self.emulator.site.level_means(step, self.start) + self._offset
 
@@ -348,14 +413,15 @@ class Posterior:
         return finish(self._engine.maps(range(step, step + 1)))[0]
 
     def _predicted(self, key: Key) -> Average:
-        weights = np.eye(self.emulator.site.levels)[levels_around(key.level)]
-        rows = Rows(np.full(len(weights), key.step), np.full(len(weights), key.cell), weights)
+        rows = self._around(key)
         latest, is_late = self._engine.joint(rows), key.step < self._now
         step_ahead = None if is_late or not self._calibrate else self._engine.step_ahead(rows)
         scale = self.variance_scale * float(self.level_scales[key.level])
         predictions = (Predicted(*each[:2]) for each in (latest, step_ahead or latest))
         seen = CellStep(0.0, 0.0, 0.0, scale, level=key.level)
-        return Average(seen, np.zeros(weights.shape[1]), *predictions)
+        return Average(
+            seen, np.zeros(self.emulator.site.levels), next(predictions), next(predictions)
+        )
 
     # Deprecated. Release 0.2 had these names, so they go on working.
 

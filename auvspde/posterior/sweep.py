@@ -18,7 +18,7 @@ from auvspde.posterior.engine import Joint
 from auvspde.posterior.information import SquaredCovariances
 from auvspde.posterior.kalman import predict, smooth, update
 from auvspde.posterior.maps import Maps
-from auvspde.posterior.observations import Key, Observation, Row, Rows
+from auvspde.posterior.observations import Key, Observation, Row, Rows, put
 from auvspde.posterior.prior import Prior
 from auvspde.posterior.sampler import Sampler
 from auvspde.types import Floats
@@ -67,9 +67,9 @@ class SweepEngine:
     def advance(self, step: int) -> None:
         self._now = step
 
-    def assimilate(self, key: Key, observation: Observation) -> None:
+    def assimilate(self, key: Key, observation: Observation | None) -> None:
         self._next = None
-        self._observations.setdefault(key.step, {})[key] = observation
+        put(self._observations.setdefault(key.step, {}), key, observation)
         if key.step == self._present.belief.step:
             self._present.assimilate(key, observation)
         elif key.step < self._present.belief.step:
@@ -94,7 +94,8 @@ class SweepEngine:
         return finish(self._answering(first)).conditional.joint(rows, step)
 
     def step_ahead(self, rows: Rows) -> Joint | None:
-        return finish(self._answering(self._now)).conditional.step_ahead(rows)
+        finish(self.filter_to(step := int(rows.steps[0])))
+        return self._present.step_ahead(rows) if self._present.belief.step == step else None
 
     def squared_covariances(self, weights: Floats) -> Work[Floats]:
         yield from self.filter_to(self._now)
@@ -128,6 +129,7 @@ class SweepEngine:
         self, snapshot: dict[str, Any], now: int, observations: Mapping[Key, Observation]
     ) -> None:
         self._now, self.is_exact = now, snapshot["is_exact"]
+        self._observations, self._smoother, self._compression = {}, None, None
         self._anchors = [Belief.restored(self._prior, stored) for stored in snapshot["beliefs"]]
         earlier = {
             Key(step, cell, level): Observation(Row(step, cell, tuple(weights)), *numbers)

@@ -60,7 +60,7 @@ def _from_version_2(old: dict[str, Any], levels: int) -> dict[str, Any]:
             beliefs[belief["step"]] = {"step": belief["step"], **parts}
         facts = {"is_exact": True, "is_compressed": False}
         engine = {"beliefs": list(beliefs.values()), "earlier": engine["earlier"], **facts}
-    averages = [[*row[:5], row[5:], row[5:]] for row in old["tallies"]]
+    averages = [[*row[:5], row[5:], row[5:], 0.0] for row in old["tallies"]]
     (scale, weight), start = old["calibration"][:2], Calibration.initial(levels, has_scale=True)
     weights = np.append(np.zeros(levels), weight)
     learned = round(weight - start.weights[-1])

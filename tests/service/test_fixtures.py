@@ -77,14 +77,14 @@ def test_version_1_truths_and_unfinished_fits_open():
 
 @pytest.mark.parametrize(("engine", "accepted"), [("sweep", 7), ("cholesky", 5)])
 @pytest.mark.parametrize(
-    ("version", "kept"), [("v2", "journal"), ("v2", "checkpoint"), ("v3", "checkpoint")]
+    ("version", "kept"), [(at, kept) for at in ("v2", "v3") for kept in ("journal", "checkpoint")]
 )
 def test_later_journals_and_checkpoints_open_whole(engine, accepted, version, kept, tmp_path):
     folder, depths = V1.with_name("v2"), [0.6, 1.0, 1.8, 0.0, 1.2, 3.0, 0.7]
     shutil.copy(V1.with_name(version) / engine / kept, tmp_path)
     emulator = load_emulator(folder / "levels.emu")
     store = Store(tmp_path, emulator, MissionSettings(engine=engine, sensor_sd=0.2, start=1000))
-    assert store.mission.accepted == accepted
+    assert store.mission.accepted - store.mission.withdrawn == accepted
     posterior = store.mission.posterior
     samples = [(*sample, depth) for sample, depth in zip(SAMPLES, depths, strict=True)]
     dense = Dense(emulator, samples[:accepted], posterior.steps, 0.2)

@@ -111,6 +111,19 @@ class Client(_Connection):
         """Move the mission clock, and return the present step."""
         return int(self.request("tick", time=time, step=step, force=force)["step"])
 
+    def withdraw(
+        self,
+        ids: Iterable[str] | None = None,
+        *,
+        first_time: float | None = None,
+        last_time: float | None = None,
+        rebuild: bool = False,
+    ) -> dict[str, Any]:
+        """Take measurements back, by id or by a span of time. Old ones need a `rebuild`."""
+        span = {"first_time": first_time, "last_time": last_time}
+        listed = None if ids is None else [ids] if isinstance(ids, str) else list(ids)
+        return self.request("withdraw", ids=listed, rebuild=rebuild, **span)
+
     def status(self) -> dict[str, Any]:
         return self.request("status")
 

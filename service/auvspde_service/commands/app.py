@@ -25,6 +25,7 @@ from auvspde_service.commands import (
     simulate,
     status,
     steer,
+    withdraw,
 )
 from auvspde_service.commands.area_flags import MissionCommand
 from auvspde_service.commands.ocean_flags import OceanCommand
@@ -41,6 +42,7 @@ for command in (
     demo.demo,
     serve.serve,
     status.status,
+    withdraw.withdraw,
     keygen.keygen,
     simulate.simulate,
 ):

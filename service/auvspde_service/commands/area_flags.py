@@ -86,7 +86,7 @@ def area_emulator(
                 raise InputError("--levels needs depths, and the log has none: see --column")
             labels.setdefault("depth_band", None)
     labels.setdefault("units", usual_units(variable) or units)
-    labels.setdefault("valid_range", usual_range(variable))
+    labels.setdefault("valid_range", usual_range(variable, labels["units"]))
     with progress_bars() as progress:
         emulator = prepare_area(
             extent.area,

@@ -30,6 +30,9 @@ SensorSd = Annotated[
 Calibrate = Annotated[
     bool | None, Option("--calibrate/--no-calibrate", help="Learn variance_scale. Default: on.")
 ]
+Despike = Annotated[
+    bool | None, Option("--despike/--no-despike", help="Withdraw spikes. Default: on.")
+]
 Start = Annotated[
     str | None,
     Option(metavar="TIME", help="When step 0 starts: Unix or ISO 8601. Default: the first time."),

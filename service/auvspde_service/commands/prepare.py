@@ -105,13 +105,15 @@ def prepare(
         common: dict[str, Any] = {"information": information, "progress": progress}
         common |= {} if bias is None else {"bias": bias}
         if source is None and precision and site and buffer is not None and None not in fitted:
-            given.setdefault("valid_range", usual_range(variable or "salinity"))
             given.setdefault("units", usual_units(variable or "salinity"))
             parts, remarks = read_fitted_precision(
                 precision, site, buffer, step_seconds=step_seconds, **given
             )
             for line in remarks:
                 remark(line)
+            read = parts["site"]
+            usual = usual_range(read.variable, read.units, read.mean)
+            parts["site"] = replace(read, valid_range=read.valid_range or usual)
             origin = {"precision": precision.name, "site": site.name}
             parts |= {"nugget": nugget, "provenance": origin}
             emulator = auvspde.prepare(**parts | common)
@@ -153,7 +155,7 @@ def _labelled(site: Site, given: dict[str, Any]) -> Site:
         if site.units == usual_units(old):
             site = replace(site, units=usual_units(new))
         if site.valid_range == usual_range(old):
-            site = replace(site, valid_range=usual_range(new))
+            site = replace(site, valid_range=usual_range(new, given.get("units"), site.mean))
     return replace(site, **given)
 
 

@@ -37,6 +37,7 @@ def replay(
     engine: flags.Engine = None,
     sensor_sd: flags.SensorSd = None,
     calibrate: flags.Calibrate = None,
+    despike: flags.Despike = None,
     depth_band: flags.DepthBand = None,
     start: flags.Start = None,
     steps: flags.Steps = None,

@@ -27,6 +27,7 @@ def serve(
     engine: flags.Engine = None,
     sensor_sd: flags.SensorSd = None,
     calibrate: flags.Calibrate = None,
+    despike: flags.Despike = None,
     depth_band: flags.DepthBand = None,
     start: flags.Start = None,
     behind: Annotated[int | None, Option(help="Past steps kept. Default: the window - 1.")] = None,

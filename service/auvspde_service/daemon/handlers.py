@@ -31,6 +31,8 @@ class Handlers:
             return (yield from self._observe(request))
         if isinstance(request, messages.Tick):
             return self._tick(request)
+        if isinstance(request, messages.Withdraw):
+            return (yield from self._withdraw(request))
         if isinstance(request, messages.Status):
             return self.status()
         yield from self.groundwork(request)
@@ -57,6 +59,7 @@ class Handlers:
             "behind": posterior.behind,
             "step_seconds": site.step_seconds,
             "accepted": mission.accepted,
+            "withdrawn": mission.withdrawn,
             "rejected": mission.rejections.total(),
             "engine": mission.settings.engine,
             "nugget": mission.emulator.nugget,
@@ -79,6 +82,7 @@ class Handlers:
                 "warnings": [*self._watch.review(mission), *self.store.warnings()],
                 **self._watch.health(),
                 "sensor_stuck": mission.sensor_stuck,
+                "spikes": mission.spikes,
                 "clock_resets": mission.clock_resets,
                 "rejections": dict(mission.rejections),
                 "latency_ms": latency,
@@ -131,6 +135,26 @@ class Handlers:
             raise refusal
         return self._progress()
 
+    def _withdraw(self, request: messages.Withdraw) -> Work[dict[str, Any]]:
+        began, mission = time.monotonic(), self.store.mission
+        entry, before = mission.admit_withdrawal(request), mission.withdrawn - mission.spikes
+        if needs_rebuild := "rebuild_until" in entry["withdraw"]:
+            self.store.check_can_rebuild()
+        try:
+            mission.apply(entry)
+        except Exception:
+            self.store.reload()
+            raise
+        self.store.record([entry], time.monotonic() - began)
+        self.store.commit()
+        if needs_rebuild:
+            yield from _in_slices(self.store.rebuild())
+        mission = self.store.mission
+        count = max(mission.withdrawn - mission.spikes - before, 0)
+        self._watch.note_withdrawal(count)
+        unknown = mission.unknown_ids(request.ids or ())
+        return {**self._progress(), "withdrawn": count, "unknown": unknown}
+
     def _apply(self, entry: Entry) -> Outcome:
         mission = self.store.mission
         before, resets = mission.clock, mission.clock_resets
@@ -151,6 +175,8 @@ class Handlers:
         result: dict[str, Any] = {"status": outcome.status}
         if outcome.refusal is not None:
             result |= {"reason": outcome.refusal.reason, "message": str(outcome.refusal)}
+        if outcome.recovered:
+            result["recovered"] = len(outcome.recovered)
         if details and entry is not None and outcome.cell_step is not None:
             result |= self.store.mission.details(entry, outcome.cell_step)
         return result

@@ -10,7 +10,7 @@ from typing import Any
 from auvspde import Refused
 from auvspde.posterior import ahead
 from auvspde_service.mission.clock import Clock
-from auvspde_service.mission.mission import STUCK_SAMPLES, Mission, Outcome
+from auvspde_service.mission.mission import Mission, Outcome
 from auvspde_service.throttle import REPEAT_SECONDS, Throttle
 
 # More than the clock rejects while it confirms a leap.
@@ -41,6 +41,8 @@ class Watch:
         self._why_unused = ""
         self._incidents: dict[str, tuple[float, str]] = {}
         self._conditions: dict[str, str] = {}
+        self._lasting: dict[str, str] = {}
+        self._endings = dict(_ENDED)
         self._throttles: defaultdict[str, Throttle] = defaultdict(Throttle)
         self._unlogged: Counter[str] = Counter()
 
@@ -58,6 +60,8 @@ class Watch:
         self._heard_at = time.monotonic()
         if outcome.status == "accepted":
             self._accepted_at, self._unused = self._heard_at, 0
+            if outcome.withdrawn:
+                self._log("spike", f"a spike of {len(outcome.withdrawn)} sample(s) was withdrawn")
         elif outcome.refusal is None:
             self._duplicates += 1
             self._unused, self._why_unused = self._unused + 1, "a duplicate"
@@ -66,6 +70,15 @@ class Watch:
             self._unused, self._why_unused = self._unused + 1, f"rejected as {why}"
             self._log(outcome.refusal.reason, f"a measurement was rejected as {why}")
         self.review(mission)
+
+    def set_condition(self, name: str, text: str | None, ended: str = "") -> None:
+        """A warning that lasts until it is set to None. The log then says `ended`."""
+        self._lasting = {other: at for other, at in self._lasting.items() if other != name}
+        self._lasting |= {} if text is None else {name: text}
+        self._endings |= {name: ended} if ended else {}
+
+    def note_withdrawal(self, count: int) -> None:
+        log.info("%d measurements were withdrawn on request", count)
 
     def note_refused_tick(self, refusal: Refused) -> None:
         self._log(f"tick {refusal.reason}", f"a tick was refused as {_describe(refusal)}")
@@ -102,9 +115,11 @@ class Watch:
 
     def review(self, mission: Mission) -> list[str]:
         """What is wrong at present, in sentences."""
-        now, conditions = time.monotonic(), {}
-        if mission.sensor_stuck:
-            conditions["stuck"] = f"the sensor is stuck: its last {STUCK_SAMPLES} values are equal"
+        now, conditions = time.monotonic(), self._lasting | mission.sensor.faults()
+        if mission.has_second_clock:
+            conditions["ticks"] = "ticks disagree with the mission's clock, and are refused"
+        if mission.needs_rebuild:
+            conditions["rebuild"] = "withdrawn measurements are in the maps until a rebuild ends"
         if self._unused >= UNUSED_SAMPLES:
             conditions["unused"] = (
                 f"none of the last {self._unused} measurements was accepted; "
@@ -140,7 +155,7 @@ class Watch:
         for name in conditions.keys() - self._conditions.keys():
             log.warning(conditions[name])
         for name in self._conditions.keys() - conditions.keys():
-            log.info(_ENDED[name])
+            log.info(self._endings.get(name, f"this has ended: {self._conditions[name]}"))
         self._conditions = conditions
         # A denial or fault stays a warning until it could be logged again.
         recent = (text for at, text in self._incidents.values() if now - at < REPEAT_SECONDS)

@@ -9,6 +9,8 @@ from auvspde.errors import Refused
 from auvspde.posterior.places import TIME_SLACK_SECONDS
 from auvspde_service.protocol.messages import Stamp
 
+# One time may move the clock on by this many steps. A step number is deliberate, and may do more.
+TRUSTED_STEPS = 2
 VOTES_CLOSE_AHEAD = 3
 # More, because a few stale measurements look just like a clock that was set back, and a few wild
 # stamps like a sensor that seldom speaks.
@@ -59,6 +61,17 @@ class Clock(NamedTuple):
             return self.now
         return (stamp.time - self.origin + TIME_SLACK_SECONDS) / rules.step_seconds
 
+    def doubts(self, stamp: Stamp, rules: Rules, earlier: Sequence[float] = ()) -> bool:
+        """Whether `stamp` must be confirmed by others before it is believed."""
+        step, most = math.floor(self.position(stamp, rules)), rules.horizon
+        if stamp.time is not None and self.latest is not None:
+            most = min(most, TRUSTED_STEPS)
+        is_usual = self._first_step(rules) <= step <= self.now + most
+        return not is_usual or self._former(stamp, rules, earlier) is not None
+
+    def is_near(self, stamp: Stamp, rules: Rules) -> bool:
+        return abs(math.floor(self.position(stamp, rules)) - self.now) <= TRUSTED_STEPS
+
     def after(
         self,
         stamp: Stamp,
@@ -78,7 +91,7 @@ class Clock(NamedTuple):
         step = math.floor(position)
         forward = step >= self._first_step(rules)
         former = self._former(stamp, rules, earlier)
-        if former is None and forward and step <= self.now + rules.horizon:
+        if not self.doubts(stamp, rules, earlier):
             return self._moved_to(step, stamp, rules)
 
         voted, is_confirmed = self._vote(position, rules)
@@ -94,7 +107,10 @@ class Clock(NamedTuple):
         if former is not None:
             return clock, Refused("clock_leap", "the time fits the clock as it was before a reset")
         if forward:
-            return clock, Refused("clock_leap", f"step {step} is far ahead of step {self.now}")
+            return clock, Refused(
+                "clock_leap",
+                f"step {step} is far ahead of step {self.now}, and is held until confirmed",
+            )
         if step < 0:
             return clock, Refused("before_start", f"step {step} is before the mission's start")
         return clock, Refused("too_late", f"step {step} has left the window; now is {self.now}")
@@ -114,7 +130,7 @@ class Clock(NamedTuple):
 
     def _former(self, stamp: Stamp, rules: Rules, earlier: Sequence[float]) -> "Clock | None":
         """The clock on an earlier origin, if that explains `stamp` better than this one does."""
-        if stamp.time is None or not earlier:
+        if stamp.time is None or not earlier or self.origin is None:
             return None
         first, elapsed = self._first_step(rules), self._elapsed(rules)
         fitting = [

@@ -16,9 +16,9 @@ from auvspde.errors import InputError
 from auvspde.formats.files import sync
 from auvspde.formats.packing import pack
 
-# Version 2 has version 1's layout. Its number keeps the first release out of the folder, as that
-# would write over a checkpoint that it cannot read.
-VERSION = 2
+# All versions have one layout. The number keeps an earlier release out of the folder, as that
+# would pass over entries that it does not know, such as withdrawals.
+VERSION = 3
 # 0xFF occurs in no UTF-8 text, so no id can pass for the start of a record.
 _MAGIC = b"\xffJR"
 # Magic, version, emulator tag, serial, payload length, payload CRC; then the CRC of those.

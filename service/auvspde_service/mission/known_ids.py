@@ -61,6 +61,9 @@ class Ledger:
         """Whether an accepted measurement of known content has this id."""
         return entry.get("id") in self._ids
 
+    def has_accepted(self, name: str) -> bool:
+        return name in self._ids or name in self._bare
+
     def was_rejected(self, entry: Entry) -> bool:
         return _fingerprint(entry) in self._rejected or entry.get("id") in self._rejected
 

@@ -1,10 +1,10 @@
 """What a journal record holds, checked as it is read back."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BaseModel, ConfigDict
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 from typing_extensions import TypedDict
 
 from auvspde import Emulator, InputError
@@ -12,7 +12,7 @@ from auvspde.formats.packing import unpack
 from auvspde_service.mission.clock import Clock
 from auvspde_service.mission.journal import JournalReader
 from auvspde_service.mission.settings import MissionSettings
-from auvspde_service.protocol.messages import Measurement, Message, Tick
+from auvspde_service.protocol.messages import Measurement, Message, Tick, Withdraw
 
 JOURNAL = "journal"
 
@@ -26,8 +26,15 @@ def _checked_as(kind: type[Message]) -> AfterValidator:
     return AfterValidator(lambda fields: as_stored(kind.model_validate(fields, strict=False)))
 
 
+def _checked_withdrawal(fields: dict[str, Any]) -> dict[str, Any]:
+    Withdraw.model_validate({name: at for name, at in fields.items() if name != "rebuild_until"})
+    if not isinstance(fields.get("rebuild_until", 0), int):
+        raise ValueError("rebuild_until must be a serial number")
+    return fields
+
+
 class Entry(TypedDict, total=False):
-    """A tick or a measurement, and what was decided about it."""
+    """A tick, a measurement or a withdrawal, and what was decided about it."""
 
     clock: Clock
     """The clock afterwards."""
@@ -39,6 +46,16 @@ class Entry(TypedDict, total=False):
     """`(ix, iy, step)`, if the measurement was admitted."""
     refused: tuple[str, str]
     """Otherwise, the reason and the message."""
+    withdraw: Annotated[dict[str, Any], AfterValidator(_checked_withdrawal)]
+    """`ids`, or a span of time; and if it needs a rebuild, `rebuild_until` this serial number."""
+    spike: Annotated[int, Field(ge=0)]
+    """This measurement shows so many before it to be a spike."""
+    held: bool
+    """A measurement that awaits confirmation, or a tick whose jump a measurement may undo."""
+    recovered: list[tuple["Entry", str]]
+    """The held measurements that this confirms, and why each was rejected."""
+    undo: bool
+    """This measurement undoes the ticks' jump."""
 
 
 class Content(BaseModel):
@@ -62,7 +79,17 @@ def read_content(payload: bytes) -> Content | None:
 
 def _is_complete(entry: Entry) -> bool:
     is_admitted = "at" in entry and "measurement" in entry
-    return "clock" in entry and (is_admitted or "tick" in entry or "refused" in entry)
+    if not all("at" in held and _is_complete(held) for held, _ in entry.get("recovered", ())):
+        return False
+    if entry.get("held") and not ("tick" in entry or {"measurement", "refused"} <= entry.keys()):
+        return False
+    is_other = not entry.keys().isdisjoint({"tick", "refused", "withdraw"})
+    return "clock" in entry and (is_admitted or is_other) and ("at" not in entry or is_admitted)
+
+
+def rebuilding(entries: Iterable[Entry]) -> list[Entry]:
+    """The withdrawals that a mission must foresee, to apply `entries` from their start."""
+    return [entry for entry in entries if "rebuild_until" in entry.get("withdraw", ())]
 
 
 class StoredMission:

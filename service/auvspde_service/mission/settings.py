@@ -8,7 +8,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from auvspde.errors import InputError, describe_invalid
 
 
-def _unix_seconds(value: Any) -> Any:
+def unix_seconds(value: Any) -> Any:
     """A time may be Unix seconds or ISO 8601, which is UTC unless it names a zone."""
     if isinstance(value, str):
         try:
@@ -31,10 +31,11 @@ class MissionSettings(BaseModel):
     engine: Literal["sweep", "cholesky"] = "sweep"
     sensor_sd: Annotated[float, Field(ge=0)] = 0.0
     calibrate: bool = True
+    despike: bool = True
     behind: _Steps | None = None
     ahead: _Steps | None = None
     steps: _Steps | None = None
-    start: Annotated[float, Field(ge=-1e11, le=1e11), BeforeValidator(_unix_seconds)] | None = None
+    start: Annotated[float, Field(ge=-1e11, le=1e11), BeforeValidator(unix_seconds)] | None = None
     depth_band: tuple[float, float] | None = None
 
     def changed(self, changes: dict[str, Any]) -> "MissionSettings":

@@ -8,20 +8,20 @@ import math
 import os
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from auvspde import Emulator, InputError
+from auvspde import Emulator, InputError, Refused
 from auvspde.formats.container import Container, NewerFormat
 from auvspde.formats.files import sync
 from auvspde.posterior import ahead
 from auvspde.work import Work
 from auvspde_service.mission.journal import JournalReader, JournalWriter
 from auvspde_service.mission.mission import Mission
-from auvspde_service.mission.records import JOURNAL, Entry, read_content
+from auvspde_service.mission.records import JOURNAL, Entry, read_content, rebuilding
 from auvspde_service.mission.settings import MissionSettings
 from auvspde_service.mission.upgrade import upgraded
 
@@ -51,16 +51,21 @@ class _Start(NamedTuple):
 class Store:
     """Locks `folder` and resumes its `mission`. A folder that is refused is left untouched."""
 
+    mission: Mission
+    _journal: JournalWriter
+
     def __init__(
         self,
         folder: Path,
         emulator: Emulator,
         settings: MissionSettings,
         memory_bytes: float = math.inf,
+        on_progress: Callable[[], None] = lambda: None,
     ) -> None:
         assert emulator.checksum is not None
         self._folder, self._emulator, self._settings = folder, emulator, settings
         self._checksum, self._memory_bytes = emulator.checksum, memory_bytes
+        self._on_progress, self._is_rebuilding = on_progress, False
         self._redo_seconds = 0.0
         self._checkpoint_seconds = 0.0
         self._checked_at = time.monotonic()
@@ -144,6 +149,35 @@ class Store:
             self._journal.close()
             self._resume()
 
+    def check_can_rebuild(self) -> None:
+        self.commit()
+        if not self.durable or self._missing_records:
+            raise Refused(
+                "cannot_rebuild", "the journal is not whole, so a rebuild would lose data"
+            )
+
+    def rebuild(self) -> Work[None]:
+        """While a withdrawal needs it, apply the journal anew. The old mission serves meanwhile."""
+        while self.mission.needs_rebuild and not self._is_rebuilding:
+            self.check_can_rebuild()
+            self._is_rebuilding = True
+            try:
+                fresh, done = self._blank_mission(self.mission.settings), 0
+                while done < self._journal.serial:
+                    self.check_can_rebuild()
+                    last = self._journal.serial
+                    for record in self._reader():
+                        if done < record.serial <= last:
+                            content = read_content(record.payload)
+                            for entry in content.entries if content else ():
+                                fresh.apply(entry)
+                                yield
+                    done = last
+            finally:
+                self._is_rebuilding = False
+            ahead.defer_compression(fresh.posterior)
+            self.mission, self._redo_seconds = fresh, math.inf
+
     def close(self) -> None:
         self._await_checkpoint()
         if self._redo_seconds > 0 or not self.durable:
@@ -190,6 +224,7 @@ class Store:
         reader = self._reader()
         found = applied = 0
         for record in reader:
+            self._on_progress()
             if record.serial <= covered:
                 found += 1
             elif content := read_content(record.payload):
@@ -221,6 +256,9 @@ class Store:
         self.commit()
         if self._journal.error and self._journal.error.errno == errno.EACCES:
             raise self._journal.error
+        with suppress(Refused):
+            for _ in self.rebuild():
+                self._on_progress()
 
     def _starting_point(self) -> _Start:
         """The checkpoint's mission, or a new one if the journal must be applied from its start."""
@@ -234,7 +272,14 @@ class Store:
             deque(self._reader(), 0)
             log.warning("rebuilding from the journal, as the checkpoint is unusable: %s", error)
             self._is_checkpoint_unusable = True
-        return _Start(Mission(self._emulator, self._settings, self._memory_bytes))
+        return _Start(self._blank_mission(self._settings))
+
+    def _blank_mission(self, settings: MissionSettings) -> Mission:
+        """One to apply the whole journal to."""
+        # Few records have the word, so few are decoded.
+        marked = (at.payload for at in self._reader() if b"rebuild_until" in at.payload)
+        entries = (entry for at in filter(None, map(read_content, marked)) for entry in at.entries)
+        return Mission(self._emulator, settings, self._memory_bytes, rebuilding(entries))
 
     def _from_checkpoint(self) -> _Start | None:
         path = self._folder / CHECKPOINT
@@ -246,7 +291,7 @@ class Store:
                 raise _Foreign(f"{self._folder} belongs to another emulator")
             raise ValueError("it is another emulator's")
         serial = int(content["serial"])
-        content = upgraded(content, self._entries_until(serial))
+        content = upgraded(content, lambda: self._entries_until(serial))
         unseen = int(content["unseen"])
         settings = MissionSettings(**content["settings"])
         if settings != self._settings:

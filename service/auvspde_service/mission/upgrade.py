@@ -3,7 +3,8 @@
 The posterior in it upgrades itself, since library users store those too. Journals need nothing.
 """
 
-from collections.abc import Iterable
+import math
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from auvspde_service.mission.clock import Clock, Resets
@@ -11,9 +12,32 @@ from auvspde_service.mission.known_ids import Ledger
 from auvspde_service.mission.records import Entry
 
 
-def upgraded(checkpoint: dict[str, Any], entries: Iterable[Entry]) -> dict[str, Any]:
-    """`entries` are those that the checkpoint covers, as far as the journal still has them."""
-    return checkpoint if "unseen" in checkpoint else _from_version_1(checkpoint, entries)
+def upgraded(checkpoint: dict[str, Any], entries: Callable[[], Iterable[Entry]]) -> dict[str, Any]:
+    """`entries` gives those that the checkpoint covers, as far as the journal still has them."""
+    if "unseen" not in checkpoint:
+        checkpoint = _from_version_1(checkpoint, entries())
+    if "window" not in checkpoint["mission"]:
+        checkpoint = _from_version_2(checkpoint, entries())
+    return checkpoint
+
+
+def _from_version_2(checkpoint: dict[str, Any], entries: Iterable[Entry]) -> dict[str, Any]:
+    """Nothing could be withdrawn or held. Its samples are not listed, so they count as old."""
+    mission, (last_value, repeats) = checkpoint["mission"], checkpoint["mission"]["sensor"]
+    times = [entry["measurement"].get("time") for entry in entries if "at" in entry]
+    known = [time for time in times if time is not None]
+    is_whole = known and len(known) >= mission["accepted"]
+    gone = (min(known), max(known)) if is_whole else (-math.inf, math.inf)
+    added = {
+        "held": [],
+        "ticks": [None, 0, True],
+        "withdrawn": [0, 0, False],
+        "withdrawn_ids": [],
+        "window": [[], gone] if mission["accepted"] else [],
+        "sensor": {"values": [] if last_value is None else [last_value], "repeats": repeats},
+        "screen": [],
+    }
+    return checkpoint | {"mission": mission | added}
 
 
 def _from_version_1(checkpoint: dict[str, Any], entries: Iterable[Entry]) -> dict[str, Any]:

@@ -77,6 +77,22 @@ class Tick(Stamp):
     force: bool = False
 
 
+class Withdraw(Message):
+    ids: list[Annotated[str, Field(max_length=MAX_ID_CHARACTERS)]] | None = None
+    first_time: _Time | None = None
+    last_time: _Time | None = None
+    rebuild: bool = False
+
+    @model_validator(mode="after")
+    def _ids_or_span(self) -> Self:
+        first, last = self.first_time, self.last_time
+        if (self.ids is None) == (first is None and last is None):
+            raise ValueError("give either ids, or first_time and last_time")
+        if first is not None and last is not None and first > last:
+            raise ValueError("the span of time ends before it begins")
+        return self
+
+
 class Status(Message):
     pass
 
@@ -134,6 +150,7 @@ class Sample(Message):
 _OPERATIONS: dict[str, type[Message]] = {
     "observe": Observe,
     "tick": Tick,
+    "withdraw": Withdraw,
     "status": Status,
     "field": FieldQuery,
     "predict": Predict,

@@ -1,12 +1,15 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from auvspde.formats.packing import pack, unpack
 from auvspde_service.mission.mission import Mission
 from auvspde_service.mission.settings import MissionSettings
 from auvspde_service.protocol.messages import Tick
-from tests.models import make_emulator
+from tests.models import Dense, make_emulator
 
 T = 1.7e9  # steps are 60 s, and three are kept and forecast
 
@@ -121,3 +124,70 @@ def test_a_tick_leaps_when_forced_or_repeated(force, steps):
     for step in steps:
         mission.apply(mission.admit_tick(Tick(step=50, force=force)))
         assert mission.posterior.now == step
+
+
+def tick(mission, time):
+    return mission.apply(mission.admit_tick(Tick(time=time))).status
+
+
+def test_one_time_inside_the_forecasts_does_not_move_the_present():
+    mission = Mission(make_emulator(), MissionSettings(ahead=9))
+    assert feed([T, T + 70, T + 70 + 360, T + 71, T + 130], mission) == [0, 1, "clock_leap", 1, 2]
+    assert (mission.posterior.now, mission.accepted) == (2, 4)
+
+
+@pytest.mark.parametrize("engine", ["sweep", "cholesky"])
+@pytest.mark.parametrize(("jump", "step"), [(240, 4), (36_000, 600), (-86_400, 0), (2e9, 0)])
+def test_the_samples_that_confirm_a_jump_are_not_lost(engine, jump, step):
+    if engine == "cholesky" and step > 9:
+        step, jump = 8, 480
+    settings = MissionSettings(engine=engine, steps=10, ahead=9)
+    mission, samples = Mission(make_emulator(), settings), []
+    for index, time in enumerate([T, T + 20, *(T + 20 + jump + np.arange(6))]):
+        sent = {"id": str(index), "cell": [index, 3], "time": time, "value": 20.0 + index}
+        mission.apply(mission.admit(sent))
+        samples.append((index, 3, step if index > 1 else 0, 20.0 + index))
+        restored = Mission(make_emulator(), settings)
+        restored.restore(unpack(pack(mission.snapshot())))
+        mission = restored
+    assert (mission.accepted, mission.rejections.total(), mission.admit(sent)) == (8, 0, None)
+    dense = Dense(make_emulator(), samples, mission.posterior.steps)
+    dense.assert_matches(mission.posterior.field())
+
+
+@pytest.mark.parametrize("engine", ["sweep", "cholesky"])
+@pytest.mark.parametrize("error", [720, 240, -720, 2e9])
+@pytest.mark.parametrize("burst", [1, 6])
+def test_ticks_from_a_second_clock_do_not_move_the_mission(engine, error, burst):
+    settings = MissionSettings(engine=engine, steps=20)
+    mission, samples = Mission(make_emulator(), settings), []
+    for index, seconds in enumerate(range(0, 400, 10)):
+        assert feed([T + seconds], mission, cell=[index % 8, 3]) == [seconds // 60]
+        samples.append((index % 8, 3, seconds // 60, 20.0))
+        for later in range(burst):
+            tick(mission, T + seconds + later + error)
+        if index < 3:
+            restored = Mission(make_emulator(), settings)
+            restored.restore(unpack(pack(mission.snapshot())))
+            mission = restored
+    assert (mission.posterior.now, mission.clock.origin) == (6, T) and mission.clock_resets <= 2
+    assert mission.has_second_clock
+    Dense(make_emulator(), samples, mission.posterior.steps).assert_matches(
+        mission.posterior.field()
+    )
+    assert tick(mission, T + 430) == "accepted" and not mission.has_second_clock
+
+
+def test_a_map_stays_on_its_samples_when_the_clock_moves_the_forecast():
+    emulator = make_emulator(covariates=True, land=False)
+    means = emulator.site.mean + np.array([0.0, 3, 6])[:, None, None]
+    site = replace(emulator.site, mean=means, mean_times=T + 600 * np.arange(3.0), cyclic=False)
+    emulator = replace(emulator, site=site)
+    booted, sure = (Mission(emulator, MissionSettings()) for _ in range(2))
+    feed([20, 90], booted, value=29.4)
+    feed([T + 830, T + 900], sure, value=29.4)
+    booted.apply(booted.admit_tick(Tick(time=T + 900, force=True)))
+    for step in booted.posterior.steps:
+        found, expected = (each.posterior.field(step) for each in (booted, sure))
+        np.testing.assert_allclose(found.mean, expected.mean, atol=1e-9)
+    assert booted.posterior.field().mean[3, 3] == pytest.approx(29.4, abs=0.3)
