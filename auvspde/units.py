@@ -47,7 +47,11 @@ _PER_SECOND = r"(?:\s*/\s*|\s+per\s+)s(?:ec|econd)?s?|[\s.*]*s(?:ec|econd)?s?(?:
 # As `key_of` leaves them.
 _SPELLINGS = {
     "K": "k kelvin kelvins degk degreek degreesk degreekelvin degreeskelvin",
-    "degC": "c celsius degc degreec degreesc degreecelsius degreescelsius degcelsius",
+    "degC": " ".join(
+        degree + scale
+        for degree in ("", "deg", "degs", "degree", "degrees")
+        for scale in ("c", "celsius", "celcius", "centigrade")
+    ),
     "psu": "psu pss pss78 1 0001 1e3 1e03 103 ppt gkg gkg1",
 }
 # Units as oceanographers write them, which UDUNITS lacks.
@@ -83,4 +87,6 @@ def usual_spelling(units: str) -> str:
 
 def udunits_spelling(units: str) -> str:
     """As a CF file must have it."""
+    if re.search("celcius|centigrade", units.lower()) and usual_spelling(units) == "degC":
+        return "degC"
     return _UDUNITS.get(units.lower(), units)

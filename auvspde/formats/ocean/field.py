@@ -75,6 +75,8 @@ def read_ocean(
 def check_fittable(series: Series) -> None:
     """Refuse what can be read, but not fitted."""
     first, times = series.first, series.times
+    if not series.is_dated:
+        raise InputError(f"{first.label} has no time axis with units such as 'hours since ...'")
     series.require_times(2)
     cells = math.prod(first.shape)
     if cells > MAX_CELLS or cells * len(times) * len(first.selection.depths or [0]) > MAX_VALUES:
@@ -113,6 +115,8 @@ def read_field(series: Series, times: list[Any], currents: Paths) -> OceanField:
     span = f"{len(series.times)} times, {step_seconds:g} s apart, from {begin} to {end}"
     if len(series.times) == 1:
         span = f"one time, {begin}"
+    if not series.is_dated:
+        step_seconds, span = 0.0, "no time axis"
     known_as, kind = attribute(first.array, "standard_name"), kind_of(first)
     if kind and not (variable_kind(known_as) or variable_kind(first.name)):
         known_as = f"sea_water_{kind}"
@@ -121,7 +125,7 @@ def read_field(series: Series, times: list[Any], currents: Paths) -> OceanField:
         x=plane.x,
         y=plane.y,
         step_seconds=step_seconds,
-        dates=[time.isoformat() for time in times],
+        dates=[series.name_of(time) for time in times],
         variable=first.name,
         standard_name=known_as,
         units=series.units,

@@ -37,6 +37,7 @@ def find_positions(variable: Variable) -> Positions:
     degrees = _varying(variable, names)
     if degrees is not None:
         variable.take("position", ", ".join(names))
+        _doubt_axes(variable, names)
     names = [variable.x, variable.y]
     has_axes = all(
         dim in variable.dataset.variables and metres_per_unit(variable.dataset.variables[dim])
@@ -75,7 +76,10 @@ def _pair(variable: Variable, *tests: Callable[[str, Any], bool]) -> list[str]:
 
     def rank(name: str) -> tuple[bool, ...]:
         is_standard = attribute(variables[name], "standard_name") in ("latitude", "longitude")
-        return name in listed, producers.point_of(name) == variable.point, is_standard
+        is_own = producers.point_of(name) == variable.point
+        # Beside a position for every cell, the axes only label the rows and columns.
+        is_map = plane <= set(variables[name].dims)
+        return not _is_nominal(variables[name]), name in listed, is_own, is_map, is_standard
 
     on_plane = [
         name
@@ -96,6 +100,24 @@ def _pair(variable: Variable, *tests: Callable[[str, Any], bool]) -> list[str]:
     return names
 
 
+def _is_nominal(array: Any) -> bool:
+    words = (attribute(array, at) for at in ("long_name", "standard_name", "comment"))
+    return len(long_dims(array)) == 1 and bool(re.search("nominal|pseudo", " ".join(words), re.I))
+
+
+def _doubt_axes(variable: Variable, names: list[str]) -> None:
+    """Warn if the file shows that its axes are not where the cells are."""
+    variables = variable.dataset.variables
+    listed = attribute(variable.array, "coordinates").split()
+    absent = [at for at in listed if producers.LATITUDE.fullmatch(at) and at not in variables]
+    is_axis = len(long_dims(variables[names[0]])) == 1
+    if any(_is_nominal(variables[name]) for name in names) or (absent and is_axis):
+        variable.warn(
+            f"has only the nominal axes {' and '.join(names)}, which on a curved grid can be far "
+            "from the true positions: give the model's static or grid file with --grid"
+        )
+
+
 def _varying(variable: Variable, names: list[str]) -> Pair | None:
     if not names:
         return None
@@ -107,7 +129,7 @@ def _varying(variable: Variable, names: list[str]) -> Pair | None:
 def _is_angle(name: str, array: Any, word: str, bearing: str, usual: re.Pattern[str]) -> bool:
     known_as, units = attribute(array, "standard_name"), attribute(array, "units").lower()
     # On a grid with a rotated pole, `grid_latitude` is no latitude.
-    if known_as == f"grid_{word}" or metres_per_unit(array):
+    if known_as == f"grid_{word}" or metres_per_unit(array) or units.startswith("rad"):
         return False
     return bool(
         known_as == word or re.match(f"degrees?[_ ]?{bearing}", units) or usual.fullmatch(name)

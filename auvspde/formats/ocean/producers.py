@@ -21,8 +21,8 @@ ALONG_X = _any_of(
 ALONG_Y = _any_of(r"yc?|n?j|nj_\w|ny|nc?|etac?(_\w+)?|r?lat(itude)?|\w+_y_coordinate|grid_latitude")
 MESH = _any_of(r"\w*(nodes?|faces?)|nele|n?elem\w*|nflowelem|n?cells?")
 
-LATITUDE = _any_of(r"(nav_)?lat(itude|c)?(_\w+)?|gphi[tuv]")
-LONGITUDE = _any_of(r"(nav_)?lon(gitude|c)?(_\w+)?|glam[tuv]")
+LATITUDE = _any_of(r"(nav_|geo_?|[tuvx]_?)?lat(itude|c)?(_\w+)?|gphi[tuv]")
+LONGITUDE = _any_of(r"(nav_|geo_?|[tuvx]_?)?lon(g|gitude|c)?(_\w+)?|glam[tuv]")
 X_METRES = _any_of(r"x[cz]?(_rho|_[uv])?|projection_x_coordinate")
 Y_METRES = _any_of(r"y[cz]?(_rho|_[uv])?|projection_y_coordinate")
 
@@ -83,7 +83,8 @@ def is_no_layer(name: str, array: Any) -> bool:
 
 def point_of(name: str) -> str:
     """Where on a staggered grid a mask or a position belongs: `u`, `v`, `f` (corners) or `t`."""
-    found = re.fullmatch(r"([uvf])_?mask|\w+_([uvf]|psi)|(?:gphi|glam)([uvf])", name.lower())
+    pattern = r"([uvf])_?(?:mask|lat|long?)|\w+_([uvf]|psi)|(?:gphi|glam)([uvf])"
+    found = re.fullmatch(pattern, name.lower())
     return "".join(filter(None, found.groups())).replace("psi", "f") if found else "t"
 
 

@@ -25,11 +25,17 @@ class Series:
 
     `wanted` are names for the variable, the best first. The files stay open until `stack` closes.
     `window` is the part in use of the grid's `whole` shape. `units`, `layer` and `top_depth` (of
-    fixed levels) are known after `read`.
+    fixed levels) are known after `read`. With `may_lack_time`, one file with no clock is read
+    too: then `is_dated` is false, and `times` are stand-ins.
     """
 
     def __init__(
-        self, paths: Paths, wanted: Sequence[str], selection: Selection, stack: ExitStack
+        self,
+        paths: Paths,
+        wanted: Sequence[str],
+        selection: Selection,
+        stack: ExitStack,
+        may_lack_time: bool = False,
     ) -> None:
         if not paths:
             raise InputError("no NetCDF file was given")
@@ -43,7 +49,11 @@ class Series:
         for part in self._parts[1:]:
             if not self.positions.same_as(require_positions(part)):
                 raise InputError(f"{part.label} is on another grid than {first.label}")
-        if len({part.times[0].calendar for part in self._parts}) > 1:
+        needs_dates = len(paths) > 1 or selection.first or selection.last or not may_lack_time
+        self.is_dated = bool(needs_dates or first.clock)
+        if not self.is_dated:
+            first.number_records()
+        elif len({part.times[0].calendar for part in self._parts}) > 1:
             raise InputError("the files use different calendars")
         self._frames = {
             time: (part, index) for part in self._parts for index, time in enumerate(part.times)
@@ -52,6 +62,9 @@ class Series:
         self.units = self.layer = ""
         self.top_depth: list[float] | None = None
         self.paths, self.whole, self.window = paths, first.shape, (EVERY, EVERY)
+
+    def name_of(self, time: Any) -> str:
+        return time.isoformat() if self.is_dated else f"record {self._frames[time][1] + 1}"
 
     def require_times(self, count: int) -> None:
         if len(self.times) < count:
@@ -102,7 +115,7 @@ class Series:
             values[is_blank] = np.nan
             first.warn(
                 f"is empty or all 0 at {is_blank.sum()} times, from "
-                f"{times[is_blank.argmax()].isoformat()}, which count as missing"
+                f"{self.name_of(times[is_blank.argmax()])}, which count as missing"
             )
         zeros = values == 0
         is_apart = zeros.any() and not ((values > -1) & (values < 1) & ~zeros).any()

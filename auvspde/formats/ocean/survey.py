@@ -66,13 +66,16 @@ def list_contents(path: Path) -> tuple[dict[str, str], str | None]:
 def preview(paths: Paths, variable: str, selection: Selection, currents: Paths = ()) -> OceanField:
     """Like `read_ocean`, but of a sample of the times. What only a fit refuses is a warning."""
     with ExitStack() as stack:
-        series = Series(paths, [variable], selection, stack)
+        series = Series(paths, [variable], selection, stack, may_lack_time=True)
         series.require_times(1)
         series.crop(*region_slices(series.first, series.positions))
         try:
             check_fittable(series)
         except InputError as error:
             series.account.warn(f"this cannot be fitted as it is: {error}")
+        if currents and not series.is_dated:
+            series.account.warn("the currents are left out, since the data has no time to match")
+            currents = ()
         (ny, nx), account = series.first.shape, series.account
         stride = min(math.ceil(math.sqrt(ny * nx / MAX_CELLS)), ny - 1, nx - 1)
         if stride > 1:

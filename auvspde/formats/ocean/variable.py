@@ -5,6 +5,7 @@ axis in ROMS output, which has none of them.
 """
 
 import re
+from datetime import datetime, timedelta
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -100,6 +101,11 @@ class Variable:
             raise InputError(f"{self.label} has no time axis with units such as 'hours since ...'")
         self.take("time", f"{self.clock} ({attribute(clock, 'units')})")
         return read_times(clock, self.label, self.selection.epoch)
+
+    def number_records(self) -> None:
+        """Let stand-in `times` keep the records in order, where the file has no clock."""
+        self.times = [datetime.min + timedelta(seconds=at) for at in range(self.time_count)]
+        self.take("time", "none")
 
     def spans(self, name: str, *dims: str | None) -> bool:
         """Whether another variable runs along all of `dims`, and along none that this one lacks."""
