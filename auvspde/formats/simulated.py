@@ -29,11 +29,15 @@ def write_mission(
         if (located := site.georeference) is None:
             raise InputError("--degrees needs an emulator with latitudes and longitudes")
         position = {"lat": (located.lat[iy, ix], ".7f"), "lon": (located.lon[iy, ix], ".7f")}
+    depths = mission.depths
+    if depths is None and site.depth_band is not None:
+        # A log for such an emulator should show that it was within the band.
+        depths = np.full(len(ix), sum(site.depth_band) / 2)
     columns = {
         # Rounded down, so that no sample moves into the next step.
         "time": (start + np.floor(mission.seconds * 1000) / 1000, ".3f"),
         **position,
-        **({} if mission.depths is None else {"depth": (mission.depths, ".6g")}),
+        **({} if depths is None else {"depth": (depths, ".6g")}),
         "value": (mission.values, ".7g"),
     }
     texts = (map(format, numbers, repeat(form)) for numbers, form in columns.values())
