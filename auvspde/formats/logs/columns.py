@@ -146,11 +146,17 @@ def candidates(columns: Sequence[Column], role: str, variable: str) -> list[list
 def kind_of(column: Column) -> str | None:
     """`salinity` or `temperature`, if the column's name or unit says so."""
     for kind in variables.NAMES:
-        known = " ".join(producer.names.get(kind, "") for producer in PRODUCERS).split()
-        if any(key in known or _sensor_pattern(kind).fullmatch(key) for key in column.keys):
+        if measures(column, kind):
             return kind
-    is_heat = re.fullmatch("(deg(rees?)?)?(c|f|celsius|fahrenheit|kelvin)", key_of(column.unit))
+    is_heat = re.fullmatch("(deg(rees?)?)?(c|f|cel[cs]ius|fahrenheit|kelvin)", key_of(column.unit))
     return "temperature" if is_heat else None
+
+
+def measures(column: Column, kind: str) -> bool:
+    """Whether it holds a salinity, a temperature or a conductivity, by any producer's name."""
+    known = " ".join(producer.names.get(kind, "") for producer in PRODUCERS).split()
+    pattern = _sensor_pattern(kind, *["(ysi)?spcond(uctivity)?"] * (kind == "conductivity"))
+    return any(key in known or pattern.fullmatch(key) for key in column.keys)
 
 
 def labels(sheet: Sheet) -> str:

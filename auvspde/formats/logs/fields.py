@@ -8,7 +8,7 @@ from auvspde.formats.logs import quality
 from auvspde.formats.logs.angles import angle_parsing, find_notation
 from auvspde.formats.logs.columns import Cell, Row, Sheet, kind_of, labels
 from auvspde.formats.logs.conversions import conversion
-from auvspde.formats.logs.numbers import FILLS, Missing, is_blank
+from auvspde.formats.logs.numbers import FILLS, SEAWATER_FILLS, Missing, is_blank
 from auvspde.formats.logs.reading import LogOptions, NotALog, Skipped
 from auvspde.formats.logs.survey import Parsing, Survey
 from auvspde.formats.logs.times import time_parsing
@@ -74,18 +74,20 @@ class Fields:
         roles: Collection[str] = (),
         spare: Collection[str] = (),
         lead: str | None = None,
+        also: Collection[int] = (),
     ) -> Iterator[tuple[Row, dict[str, float]]]:
         """Each whole row and its numbers for `roles`, by default all that were taken.
 
         Other rows are counted in `skipped`, except those with a blank `lead`, which belong to
-        another sensor. A role in `spare` is NaN where it is missing.
+        another sensor. A role in `spare` is NaN where it is missing. The columns `also` are
+        left in the row for the caller.
         """
         parsings = {role: self._parsings[role] for role in roles or self._parsings}
         parsers = [(role, _or_nan(at.parse, role in spare)) for role, at in parsings.items()]
         needed = [index for parsing in parsings.values() for index in parsing.needed]
         flags = [index for role in parsings for index in self._flags[role]]
         last, leading = max(needed), self._parsings[lead].needed[0] if lead else None
-        for row in self.sheet.rows({*needed, *flags}):
+        for row in self.sheet.rows({*needed, *flags, *also}):
             _, cells, fault, suspect, _ = row
             if fault or len(cells) <= last or (suspect is not None and suspect <= last):
                 skipped.add("bad_row", prefix + row.where, fault or "the row is cut short")
@@ -116,6 +118,8 @@ class Fields:
         quantity = self.kind if role == "value" else role
         how, scale, offset = conversion(self.survey, role, index, quantity)
         fills = FILLS if role not in ("x", "y") else frozenset()
+        if quantity in ("salinity", "temperature") and scale == 1:
+            fills |= SEAWATER_FILLS
         if role in ("value", "temperature") and self.survey.producer.zero_is_missing:
             fills |= {0.0}
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from auvspde.errors import InputError
+from auvspde.formats.logs.frozen import LONGEST_DIVE_SECONDS, FixToFix
 from auvspde.formats.logs.reading import MAX_EXAMPLES, Reader, Reading, Skipped
 
 
@@ -19,12 +20,16 @@ class Part(NamedTuple):
     has_depth: bool
     likely_depths: list[str]
     unit: str = ""
+    has_fixes: bool = False
+    """It has times, depths and positions in degrees, which may be those of the last fix."""
+    repeats_fixes: bool = False
 
 
 class MergedLog:
     """`left_out` says which files beside the parts gave nothing, and why."""
 
-    def __init__(self, parts: list[Part], left_out: list[str]) -> None:
+    def __init__(self, parts: list[Part], left_out: list[str], max_gap: float | None) -> None:
+        self._longest_dive = LONGEST_DIVE_SECONDS if max_gap is None else max_gap
         self._parts, self._left_out = parts, left_out
         self._starts = [0.0]
         if len(parts) > 1:
@@ -66,9 +71,15 @@ class MergedLog:
 
     def __iter__(self) -> Iterator[Reading]:
         self.skipped = Skipped()
-        if len(self._parts) > 1:
-            return self._merged()
-        return self._readings(self._parts[0], "")
+        readings = self._merged() if len(self._parts) > 1 else self._readings(self._parts[0], "")
+        if self._longest_dive and all(part.has_fixes for part in self._parts):
+            return self._from_fix_to_fix(readings)
+        return readings
+
+    def _from_fix_to_fix(self, readings: Iterator[Reading]) -> Iterator[Reading]:
+        mender = FixToFix(self._longest_dive, all(part.repeats_fixes for part in self._parts))
+        yield from mender.apply(readings)
+        self.skipped.examples += mender.remarks()
 
     def _readings(self, part: Part, prefix: str) -> Iterator[Reading]:
         try:

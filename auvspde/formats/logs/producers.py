@@ -24,6 +24,8 @@ class Producer:
     """Each sensor writes rows of its own, so a row without the variable has lost nothing."""
     is_glider: bool = False
     """It is slow, and may go for hours between positions."""
+    repeats_fixes: bool = False
+    """Under water it may write its last fix again and again, although it never stands still."""
     clock_may_be_unset: bool = False
     """Its rows are stamped 1970 until the clock is set."""
     zero_is_missing: bool = False
@@ -122,6 +124,7 @@ PRODUCERS = (
         {"legatoconductivity": "mS/cm", "gpctdconductivity": "S/m"},
         date_order="dmy",
         pressure="gauge",
+        repeats_fixes=True,
         is_interleaved=True,
         is_glider=True,
         clock_may_be_unset=True,

@@ -69,16 +69,20 @@ class Skipped:
     def __init__(self) -> None:
         self.counts: Counter[str] = Counter()
         self.examples: list[str] = []
+        """Once the log is read, remarks on its positions may follow them."""
+        self.firsts: dict[str, str] = {}
 
     def add(self, reason: str, where: str, why: str) -> None:
         self.counts[reason] += 1
         if self.counts[reason] <= MAX_EXAMPLES:
             self.examples.append(f"{where}: {why}")
+            self.firsts.setdefault(reason, self.examples[-1])
 
     def include(self, other: "Skipped", prefix: str) -> None:
         """Add another file's. Its examples are kept only while they may show something new."""
         if any(self.counts[reason] < MAX_EXAMPLES for reason in other.counts):
             self.examples += [prefix + example for example in other.examples]
+        self.firsts = {reason: prefix + at for reason, at in other.firsts.items()} | self.firsts
         self.counts += other.counts
 
 

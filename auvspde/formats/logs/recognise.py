@@ -49,7 +49,7 @@ def open_log(path: AnyPath | Iterable[AnyPath], options: LogOptions | None = Non
         raise left_out[0]
     if options.entity is not None and options.entity.strip().isdigit():
         _check_one_entity(parts.values(), options.entity)
-    return MergedLog(list(parts.values()), [str(error) for error in left_out])
+    return MergedLog(list(parts.values()), [str(error) for error in left_out], options.max_gap)
 
 
 def _parts(path: Path, options: LogOptions, left_out: list[InputError]) -> list[Part]:
@@ -141,7 +141,8 @@ def _dune_part(reader: Reader, paths: list[Path], options: LogOptions) -> Part:
 
 
 def _table_part(table: TableLog, paths: list[Path]) -> Part:
-    return Part(table, paths, table.kind, table.has_depth, table.likely_depths, table.unit)
+    part = Part(table, paths, table.kind, table.has_depth, table.likely_depths, table.unit)
+    return part._replace(has_fixes=table.has_fixes, repeats_fixes=table.repeats_fixes)
 
 
 def _check_one_entity(parts: Iterable[Part], number: str) -> None:

@@ -1,5 +1,6 @@
 """A look into a sheet before it is read: which column plays each role, and what it holds."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
@@ -7,7 +8,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from auvspde.errors import InputError
-from auvspde.formats.logs.columns import Cell, Sheet, candidates, labels, named
+from auvspde.formats.logs.columns import Cell, Sheet, candidates, labels, measures, named
 from auvspde.formats.logs.numbers import FILLS, find_decimal_mark, is_blank, number_parser
 from auvspde.formats.logs.producers import find_producer
 from auvspde.formats.logs.reading import LogOptions
@@ -16,6 +17,11 @@ from auvspde.variables import variable_kind
 SAMPLE_ROWS = 1000
 # Telling whether a column is empty may take a pass through the whole file.
 _MOST_RIVALS = 20
+# An instrument's columns stand together.
+_SAME_INSTRUMENT = 2
+_OTHER_THERMOMETER = re.compile(r"(?=.*temp).*(dvl|adcp|doppler|inside|internal|hull|cpu|batt)")
+# A spreadsheet shows 10:41:00.25 as 41:00.3, and saves what it shows.
+_HOURLESS = re.compile(r"[0-5]?\d:[0-5]\d[.,]\d+")
 
 
 class Parsing(NamedTuple):
@@ -34,6 +40,9 @@ class Survey:
         self.variable = options.variable or "salinity"
         self.producer = find_producer(sheet.signature, (at.keys[0] for at in sheet.columns))
         self._indices: dict[str, int | None] = {}
+        self.passed_over: dict[str, int] = {}
+        """For a role, the likeliest column, if it has data but was in doubt and another served."""
+        self.remarks: list[str] = []
 
     def index(self, role: str) -> int | None:
         """The column that plays `role`, if there is one."""
@@ -74,6 +83,62 @@ class Survey:
                     return True
         return False
 
+    def beside(self, index: int, kind: str) -> int | None:
+        """The column of that kind that is likeliest to be from the same instrument."""
+        columns = self.sheet.columns
+        if (wanted := self.options.columns.get(kind, "none")) != "none":
+            return next(iter(named(columns, wanted)), None)
+        found = [at for at, column in enumerate(columns) if at != index and measures(column, kind)]
+
+        def distance(at: int) -> tuple[bool, int]:
+            is_other = instrument(columns[at].label) != instrument(columns[index].label)
+            return is_other, abs(at - index)
+
+        return min(found, key=distance, default=None)
+
+    def is_hourless(self, index: int) -> bool:
+        cells = list(islice(self.cells(index), 20))
+        return 2 * sum(bool(_HOURLESS.fullmatch(str(cell))) for cell in cells) > len(cells)
+
+    def _doubt(self, index: int, subject: str) -> str | None:
+        """Why a column that has data may not be what its name says."""
+        columns = self.sheet.columns
+        if subject == "time":
+            return "has lost its hours" if self.is_hourless(index) else None
+        if subject not in ("salinity", "temperature"):
+            return None
+        for at, column in enumerate(columns if subject == "temperature" else ()):
+            if at != index and _OTHER_THERMOMETER.match(column.label.lower()):
+                ours, theirs = (list(islice(self.numbers(i), SAMPLE_ROWS)) for i in (index, at))
+                if ours == theirs:
+                    return f"only copies {column.label!r}"
+        cell = self.beside(index, "conductivity")
+        is_near = cell is not None and abs(cell - index) <= _SAME_INSTRUMENT
+        if (
+            cell is not None
+            and is_near
+            and not self.is_live(cell)
+            and any(True for _ in self.cells(cell))
+        ):
+            return f"may be from no CTD, since {columns[cell].label!r} never has a reading"
+        return None
+
+    def _soundest(self, role: str, subject: str, groups: list[list[int]], first: int) -> list[int]:
+        """`first`, unless it is in doubt and one of `groups` is not."""
+        if not (doubt := self._doubt(first, subject)):
+            return [first]
+        columns = self.sheet.columns
+        sound = (
+            [at for at in group if self.is_live(at) and not self._doubt(at, subject)]
+            for group in groups[:_MOST_RIVALS]
+        )
+        remark = f"{columns[first].label!r} {doubt}"
+        if found := next(filter(None, sound), None):
+            self.passed_over[role] = first
+            remark += f", so {columns[found[0]].label!r} is read"
+        self.remarks.append(remark)
+        return found or [first]
+
     @cached_property
     def number(self) -> Callable[[Cell], float]:
         if self.options.decimal:
@@ -106,6 +171,8 @@ class Survey:
             # Vehicles write a column for every sensor that they might have carried.
             live = (list(filter(self.is_live, group)) for group in groups)
             found = next(filter(None, live), found)
+        if len(found) == 1 and wanted is None:
+            found = self._soundest(role, subject, groups, found[0])
         if len(found) > 1:
             choices = " or ".join(
                 f"{columns[at].label!r} ({at + 1})" for at in found[:_MOST_RIVALS]
@@ -115,3 +182,8 @@ class Survey:
                 f"choose with --column {role}=NAME, or its number"
             )
         return found[0] if found else None
+
+
+def instrument(label: str) -> list[str]:
+    """What marks a column as one instrument's among several: a prefix, a topic or a number."""
+    return re.findall(r"^.*\.|^[A-Z]{3,}(?=[-_][A-Za-z]{3})|\d+$", label[:200])

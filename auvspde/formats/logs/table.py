@@ -15,6 +15,7 @@ from auvspde.formats.logs.numbers import is_blank
 from auvspde.formats.logs.reading import LogOptions, Reading, Skipped, stable_id
 from auvspde.formats.logs.survey import SAMPLE_ROWS
 from auvspde.formats.logs.times import is_date_the_time
+from auvspde.formats.logs.witnesses import AIR_CONDUCTIVITY, Witnesses, settle_depth
 from auvspde.units import METRES_PER_DECIBAR
 
 Roles = tuple[str, ...]
@@ -22,8 +23,6 @@ Roles = tuple[str, ...]
 _POSITIONS = (("ix", "iy"), ("lat", "lon"), ("x", "y"))
 _REACH = Reach(gap=60.0, age=5.0)
 _GLIDER_REACH = Reach(gap=12 * 3600.0, age=60.0)
-# In mS/cm. Even a mountain river conducts better.
-_AIR_CONDUCTIVITY = 0.005
 
 
 class TableLog:
@@ -44,6 +43,10 @@ class TableLog:
             fields.take(*sensors)  # says what is lacking, before anything else is found in doubt
         stamp = self._choose((("time",), ("step",))) or ("time",)
         vertical = self._choose(tuple((role,) for role in self._producer.vertical), must_live=True)
+        if vertical:
+            used, remark = settle_depth(fields, vertical[0], fields.index(sensors[0]) or 0)
+            vertical = (used,)
+            fields.survey.remarks += filter(None, [remark])
         fields.take(*stamp, *position, *vertical, *sensors)
         if self._is_derived:
             require_extra("seawater", "salinity from conductivity")
@@ -61,6 +64,13 @@ class TableLog:
         value = fields.index("value") if "value" in fields.taken else None
         self.unit = "" if value is None else fields.survey.unit("value", value)
         self.likely_depths = [] if self.has_depth else likely_depths(sheet)
+        self.has_fixes = bool(vertical) and {"time", "lat"} <= fields.taken.keys()
+        self.repeats_fixes = self._producer.repeats_fixes
+        # DUNE marks a CTD in air with -1, and some of its drivers with 0.
+        self._salinities_in_air = (-1, 0) if "lat" in fields.taken else (-1,)
+        self._witnesses = None
+        if value is not None and self.kind:
+            self._witnesses = Witnesses(fields.survey, value, self.kind, self._salinities_in_air)
 
         self._reaches: dict[Roles, Reach] = {}
         self._is_interleaved = self._producer.is_interleaved
@@ -76,6 +86,8 @@ class TableLog:
             taken["value"] = f"practical salinity from conductivity, temperature and {source}"
         if self._fixed_depth:
             taken["depth"] = f"{self._fixed_depth:g} m, where the sensor is installed"
+        if remarks := self._fields.survey.remarks:
+            taken["remark"] = "; ".join(remarks)
         return {"format": f"{name} ({kind})" if (name := self._producer.name) else kind, **taken}
 
     def __iter__(self) -> Iterator[Reading]:
@@ -89,11 +101,12 @@ class TableLog:
         lead = self._lead if self._is_interleaved else None
         derive = _salinity_function() if self._is_derived else None
         taken = self._fields.taken.keys()
-        # DUNE marks a CTD in air with -1, and some of its drivers with 0.
-        in_air = () if self.kind != "salinity" else (-1, 0) if "lat" in taken else (-1,)
+        in_air = self._salinities_in_air if self.kind == "salinity" else ()
+        witnesses = self._witnesses
+        also = witnesses.columns if witnesses else []
         has_cell, has_offsets = "ix" in taken, {"lat", "x"} <= taken
         time, since_time = None, 0
-        for row, numbers in self._fields.records(skipped, spare=spare, lead=lead):
+        for row, numbers in self._fields.records(skipped, spare=spare, lead=lead, also=also):
             record: dict[str, Any] = numbers
             if self._fixed_depth:
                 record["depth"] = self._fixed_depth
@@ -111,6 +124,9 @@ class TableLog:
                     continue
             if record["value"] in in_air:
                 skipped.add("in_air", row.where, "the sensor is out of the water")
+                continue
+            if also and witnesses and (objection := witnesses.objection(row, record["value"])):
+                skipped.add(objection[0], row.where, objection[1])
                 continue
             if has_cell:
                 record["cell"] = record.pop("ix"), record.pop("iy")
@@ -205,7 +221,7 @@ def _salinity_function() -> Callable[[dict[str, float]], float]:
     def salinity(record: dict[str, float]) -> float:
         """Takes the conductivity and the temperature out of the record."""
         conductivity, temperature = record.pop("conductivity"), record.pop("temperature")
-        if conductivity < _AIR_CONDUCTIVITY:
+        if conductivity < AIR_CONDUCTIVITY:
             return -1.0
         if math.isnan(depth := record.get("pressure", math.nan)):
             depth = record.get("depth", 0.0)

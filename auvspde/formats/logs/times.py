@@ -54,6 +54,7 @@ def is_date_the_time(survey: Survey) -> bool:
 
 def time_parsing(survey: Survey, index: int) -> Parsing:
     """Of column `index`, with the date put before it if that has a column of its own."""
+    _check_hours(survey, index)
     parser = _TimeParser(survey, survey.unit("time", index))
     sample = list(islice(survey.cells(index), SAMPLE_ROWS))
     numbers, date = _numbers(survey, sample), survey.index("date")
@@ -90,6 +91,26 @@ def time_parsing(survey: Survey, index: int) -> Parsing:
 
     return Parsing(
         parse_row, "HHMMSS " * is_packed + "with the date, " * is_split + how, (index, date)
+    )
+
+
+def _check_hours(survey: Survey, index: int) -> None:
+    """Another clock may replace one that has lost its hours only if their minutes agree."""
+    lost = survey.passed_over.get("time", index)
+    if not survey.is_hourless(lost):
+        return
+    for row in islice(survey.sheet.rows([lost, index]), SAMPLE_ROWS if lost != index else 0):
+        if max(lost, index) < len(row.cells):
+            rest = re.match(r"(\d\d?):\d\d", str(row.cells[lost]))
+            whole = re.search(r"\d:(\d\d):\d\d", str(row.cells[index]))
+            if rest and whole and (int(rest[1]) - int(whole[1])) % 60 in (59, 0, 1):
+                return
+            if rest and whole:
+                break
+    raise InputError(
+        f"{survey.sheet.name}: times such as {next(survey.cells(lost))} have lost their hours, as "
+        "when a spreadsheet saves them: use the original file, or name another clock with "
+        "--column time=NAME"
     )
 
 
