@@ -34,3 +34,10 @@ def test_what_only_a_fit_refuses_is_shown_and_what_cannot_be_read_is_still_liste
     assert "--epoch" in refused.stderr and "mask_rho" in refused.stdout
     shown = run("inspect", path, "--epoch", "2025-03-01")
     assert "from 2025-03-01T00:00:00" in shown.stdout and "uneven time steps" in shown.stderr
+
+
+def test_a_log_that_gives_no_sample_is_an_error(tmp_path):
+    (path := tmp_path / "log.csv").write_text("time,lat,lon,psal,psal_qc\n1767225600,60,5,30,4\n")
+    refused = run("inspect", path, ok=False)
+    assert "gives no sample" in refused.stderr and "--keep-flagged" in refused.stderr
+    assert "psal_qc" in refused.stdout

@@ -10,6 +10,7 @@ from auvspde import InputError, load_emulator
 from auvspde.errors import require_extra
 from auvspde.formats.emulator_file import EMULATOR_FILE
 from auvspde.formats.logs import open_log, summarize
+from auvspde.formats.logs.summary import why_empty
 from auvspde.formats.ocean import Selection, survey
 from auvspde_service.commands import flags, log_flags, ocean_flags, signposts, terminal
 from auvspde_service.commands.emulator_facts import print_emulator
@@ -71,6 +72,10 @@ def inspect(
     else:
         log = open_log(paths, log_options)
         summary = summarize(log)
+        if not summary["measurements"]:
+            # How it was read is the best clue to why nothing came of it.
+            terminal.print_result(summary, as_json)
+            raise InputError(f"{path} gives no sample: {why_empty(log.skipped)}")
         for line in log.skipped.examples:
             terminal.remark(line)
         terminal.print_result(summary, as_json)
