@@ -4,21 +4,29 @@ This works on the readings of all files together, since a glider starts a new fi
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain, pairwise
 
 from auvspde.formats.logs.reading import Reading
 
 LONGEST_DIVE_SECONDS = 12 * 3600.0
+SURFACE_METRES = 1.0
 _SHORTEST_DIVE_SECONDS = 60.0
 _MOST_HELD = 200_000
-_SURFACE_METRES, _SHALLOWEST_DIVE_METRES = 1.0, 2.5
+_SHALLOWEST_DIVE_METRES = 2.5
 # Less may be the scatter of the fixes.
 _LEAST_JUMP_METRES = 50.0
 # In m/s: more than a vehicle makes under water, and more than a ship makes between two casts.
 _VEHICLE_SPEED, _SHIP_SPEED = 3.0, 15.0
 _SHORTEST_TRANSIT_SECONDS = 300.0
 _METRES_PER_DEGREE = 111_200.0
+
+
+def bare_fix(record: Mapping[str, float]) -> Reading:
+    """For a row that has a position but no sample, as at the surface. Its id is empty."""
+    depth = record.get("depth", record.get("pressure", math.nan))
+    place = record["time"], None, record["lat"], record["lon"]
+    return Reading(math.nan, "", *place, depth=None if math.isnan(depth) else depth)
 
 
 class FixToFix:
@@ -68,7 +76,7 @@ class FixToFix:
     ) -> list[Reading]:
         if self._navigates:
             return held
-        if not self._cannot_hover and _depth(fix) > _SURFACE_METRES:
+        if not self._cannot_hover and _depth(fix) > SURFACE_METRES:
             # A position that changes under water comes from navigation, and may be believed.
             self._navigates = min(_depth(held[-1]), _depth(fix)) > _near_surface(held)
         if self._navigates or not (dive := self._dive_in(held)):
@@ -89,7 +97,7 @@ class FixToFix:
         """From the last reading before it left the surface. Empty if it did not dive."""
         if len(held) < 2 or max(map(_depth, held)) < _SHALLOWEST_DIVE_METRES:
             return []
-        under = next(index for index, at in enumerate(held) if _depth(at) > _SURFACE_METRES)
+        under = next(index for index, at in enumerate(held) if _depth(at) > SURFACE_METRES)
         dive = held[max(under - 1, 0) :]
         return dive if _seconds(dive[0], dive[-1]) >= _SHORTEST_DIVE_SECONDS else []
 
@@ -98,7 +106,7 @@ def _is_blind(dive: list[Reading], fix: Reading) -> bool:
     """Whether it went down and up once, and then was farther off than it could have gone."""
     if max(_depth(dive[0]), min(_depth(dive[-1]), _depth(fix))) > _near_surface(dive):
         return False
-    is_under = [_depth(at) > _SURFACE_METRES for at in dive]
+    is_under = [_depth(at) > SURFACE_METRES for at in dive]
     descents = sum(now and not before for before, now in pairwise([False, *is_under]))
     gap = _seconds(dive[-1], fix)
     speed = _VEHICLE_SPEED if gap < _SHORTEST_TRANSIT_SECONDS else _SHIP_SPEED
@@ -107,7 +115,7 @@ def _is_blind(dive: list[Reading], fix: Reading) -> bool:
 
 def _near_surface(readings: list[Reading]) -> float:
     """A deep diver samples sparsely, and may have no reading in the top metre."""
-    return max(_SURFACE_METRES, 0.1 * max(map(_depth, readings)))
+    return max(SURFACE_METRES, 0.1 * max(map(_depth, readings)))
 
 
 def _depth(reading: Reading) -> float:

@@ -2,7 +2,7 @@
 
 import heapq
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,8 +20,8 @@ class Part(NamedTuple):
     has_depth: bool
     likely_depths: list[str]
     unit: str = ""
-    has_fixes: bool = False
-    """It has times, depths and positions in degrees, which may be those of the last fix."""
+    with_fixes: Callable[[], Iterator[Reading]] | None = None
+    """If its positions may be those of the last fix: the readings, with bare fixes among them."""
     repeats_fixes: bool = False
 
 
@@ -30,6 +30,7 @@ class MergedLog:
 
     def __init__(self, parts: list[Part], left_out: list[str], max_gap: float | None) -> None:
         self._longest_dive = LONGEST_DIVE_SECONDS if max_gap is None else max_gap
+        self._may_be_frozen = self._longest_dive > 0 and all(part.with_fixes for part in parts)
         self._parts, self._left_out = parts, left_out
         self._starts = [0.0]
         if len(parts) > 1:
@@ -72,18 +73,16 @@ class MergedLog:
     def __iter__(self) -> Iterator[Reading]:
         self.skipped = Skipped()
         readings = self._merged() if len(self._parts) > 1 else self._readings(self._parts[0], "")
-        if self._longest_dive and all(part.has_fixes for part in self._parts):
-            return self._from_fix_to_fix(readings)
-        return readings
+        return self._from_fix_to_fix(readings) if self._may_be_frozen else readings
 
     def _from_fix_to_fix(self, readings: Iterator[Reading]) -> Iterator[Reading]:
         mender = FixToFix(self._longest_dive, all(part.repeats_fixes for part in self._parts))
-        yield from mender.apply(readings)
+        yield from (reading for reading in mender.apply(readings) if reading.id)
         self.skipped.examples += mender.remarks()
 
     def _readings(self, part: Part, prefix: str) -> Iterator[Reading]:
         try:
-            yield from part.reader
+            yield from part.with_fixes() if self._may_be_frozen and part.with_fixes else part.reader
         finally:
             self.skipped.include(part.reader.skipped, prefix)
 

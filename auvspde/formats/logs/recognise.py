@@ -142,7 +142,8 @@ def _dune_part(reader: Reader, paths: list[Path], options: LogOptions) -> Part:
 
 def _table_part(table: TableLog, paths: list[Path]) -> Part:
     part = Part(table, paths, table.kind, table.has_depth, table.likely_depths, table.unit)
-    return part._replace(has_fixes=table.has_fixes, repeats_fixes=table.repeats_fixes)
+    with_fixes = table.with_fixes if table.has_fixes else None
+    return part._replace(with_fixes=with_fixes, repeats_fixes=table.repeats_fixes)
 
 
 def _check_one_entity(parts: Iterable[Part], number: str) -> None:

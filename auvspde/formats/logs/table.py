@@ -1,14 +1,17 @@
 """A sheet as a log: each sample with its position, from its own row or from the rows around it."""
 
+import heapq
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from itertools import islice
+from itertools import groupby, islice
+from operator import itemgetter
 from typing import Any
 
 from auvspde.errors import require_extra
 from auvspde.formats.logs.columns import Row, Sheet, likely_depths
 from auvspde.formats.logs.fields import Fields
+from auvspde.formats.logs.frozen import SURFACE_METRES, bare_fix
 from auvspde.formats.logs.interpolation import Interpolator, Point, Reach
 from auvspde.formats.logs.join import displace
 from auvspde.formats.logs.numbers import is_blank
@@ -65,7 +68,7 @@ class TableLog:
         self.unit = "" if value is None else fields.survey.unit("value", value)
         self.likely_depths = [] if self.has_depth else likely_depths(sheet)
         self.has_fixes = bool(vertical) and {"time", "lat"} <= fields.taken.keys()
-        self.repeats_fixes = self._producer.repeats_fixes
+        self._vertical, self.repeats_fixes = vertical, self._producer.repeats_fixes
         # DUNE marks a CTD in air with -1, and some of its drivers with 0.
         self._salinities_in_air = (-1, 0) if "lat" in fields.taken else (-1,)
         self._witnesses = None
@@ -91,6 +94,26 @@ class TableLog:
         return {"format": f"{name} ({kind})" if (name := self._producer.name) else kind, **taken}
 
     def __iter__(self) -> Iterator[Reading]:
+        return (reading for _, reading in self._numbered() if reading.id)
+
+    def with_fixes(self) -> Iterator[Reading]:
+        """The readings, and among them a `bare_fix` for rows that only show where it surfaced."""
+        rows = self._numbered()
+        if self.repeats_fixes:
+            both = heapq.merge(rows, self._surfacings(), key=itemgetter(0))
+            rows = (next(same) for _, same in groupby(both, itemgetter(0)))
+        return map(itemgetter(1), rows)
+
+    def _surfacings(self) -> Iterator[tuple[int, Reading]]:
+        """Its CTD may be off at the surface, and on the way up."""
+        roles, last = ("time", "lat", "lon", *self._vertical), None
+        for row, record in self._fields.records(Skipped(), roles=roles, spare=self._vertical):
+            if any(place := (record["lat"], record["lon"])):
+                if place != last or record[roles[-1]] <= SURFACE_METRES:
+                    yield row.number, bare_fix(record)
+                last = place
+
+    def _numbered(self) -> Iterator[tuple[int, Reading]]:
         self.skipped = skipped = Skipped()
         interpolators = {
             roles: Interpolator(self._points(roles), reach, "lat" in roles)
@@ -122,11 +145,13 @@ class TableLog:
                 if math.isnan(record["value"]):
                     skipped.add("bad_row", row.where, "no salinity fits its numbers")
                     continue
+            objection = witnesses.objection(row, record["value"]) if witnesses and also else None
             if record["value"] in in_air:
-                skipped.add("in_air", row.where, "the sensor is out of the water")
-                continue
-            if also and witnesses and (objection := witnesses.objection(row, record["value"])):
+                objection = "in_air", "the sensor is out of the water"
+            if objection:
                 skipped.add(objection[0], row.where, objection[1])
+                if objection[0] == "in_air" and self.has_fixes and not has_offsets:
+                    yield row.number, bare_fix(record)
                 continue
             if has_cell:
                 record["cell"] = record.pop("ix"), record.pop("iy")
@@ -140,7 +165,7 @@ class TableLog:
             since_time = since_time + 1 if get("time") == time else 0
             time = get("time")
             record["id"] = stable_id(*record.values(), since_time)
-            yield Reading._make(map(get, Reading._fields))
+            yield row.number, Reading._make(map(get, Reading._fields))
 
     def _choose(self, choices: tuple[Roles, ...], must_live: bool = False) -> Roles:
         """The first that the user named, or else the first that the sheet has."""

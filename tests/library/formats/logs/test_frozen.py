@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 
@@ -44,6 +46,15 @@ def test_a_gliders_next_fix_may_be_in_its_next_file(tmp_path):
     assert [at.lat for at in log] == pytest.approx(expected, abs=1e-7)
     mended, left = log.skipped.examples
     assert "fix to fix" in mended and "no later fix" in left
+
+
+@pytest.mark.parametrize(("is_glider", "dry"), [(True, ""), (True, "0"), (False, "-1")])
+def test_the_fixes_may_be_on_rows_that_give_no_sample(tmp_path, is_glider, dry):
+    samples = rows([0.2, *DIVE], 60) + rows([0.2], 60.005, 660)
+    path = payload(tmp_path / "a.pld1", samples) if is_glider else table(tmp_path, samples)
+    path.write_text(re.sub(r"([;,]0\.2[;,])30", rf"\g<1>{dry}", path.read_text()))
+    expected = np.linspace(60, 60.005, 11)[1:-1]
+    assert [at.lat for at in open_log(path)] == pytest.approx(expected, abs=1e-7)
 
 
 STILL = {
