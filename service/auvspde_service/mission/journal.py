@@ -8,7 +8,7 @@ import mmap
 import os
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -107,9 +107,17 @@ class JournalReader:
 
 
 class JournalWriter:
-    """Appends at byte `end`, after record `serial`. What the disk refuses is kept and retried."""
+    """Appends at byte `end`, after record `serial`. What the disk refuses is kept and retried.
 
-    def __init__(self, path: Path, checksum: str, end: int, serial: int) -> None:
+    `new_folders` are those above the journal whose own names may not be on disk yet.
+    """
+
+    def __init__(
+        self, path: Path, checksum: str, end: int, serial: int, new_folders: Sequence[Path] = ()
+    ) -> None:
+        self._new_folders = new_folders
+        self.obstacle: OSError | None = None
+        """While there is one, the folder is not ours, and every commit fails with it."""
         self._path, self._tag, self._end = path, _tag(checksum), end
         self.serial = serial
         self.error: OSError | None = None
@@ -133,7 +141,14 @@ class JournalWriter:
         )
         self._unwritten += fields + _CRC.pack(zlib.crc32(fields)) + payload
 
+    def unwritten(self) -> Iterator[Record]:
+        """The records that are queued now."""
+        return _records_in(bytes(self._unwritten))
+
     def commit(self) -> None:
+        if self.obstacle:
+            self.error = self.obstacle
+            return
         if not self._unwritten:
             return
         try:
@@ -170,12 +185,21 @@ class JournalWriter:
             descriptor = os.open(self._path, os.O_WRONLY | os.O_CREAT, 0o644)
             try:
                 os.ftruncate(descriptor, self._end)
-                sync(self._path.parent)
+                for path in (self._path, *self._new_folders):
+                    sync(path.parent)
             except OSError:
                 os.close(descriptor)
                 raise
             self._descriptor = descriptor
         return self._descriptor
+
+
+def _records_in(data: bytes) -> Iterator[Record]:
+    at = 0
+    while at < len(data):
+        *_, serial, length, _ = _FIELDS.unpack_from(data, at)
+        at += _HEADER_BYTES + length
+        yield Record(serial, data[at - length : at])
 
 
 def _tag(checksum: str) -> bytes:

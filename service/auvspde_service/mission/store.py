@@ -1,7 +1,6 @@
 """A mission kept in a state folder: a journal that is the record, and a checkpoint for speed."""
 
 import errno
-import fcntl
 import itertools
 import logging
 import math
@@ -16,10 +15,11 @@ from typing import Any, NamedTuple
 
 from auvspde import Emulator, InputError, Refused
 from auvspde.formats.container import Container, NewerFormat
-from auvspde.formats.files import sync
 from auvspde.posterior import ahead
 from auvspde.work import Work
+from auvspde_service.mission.folder import DISK_ERRORS, lock, yet_to_make
 from auvspde_service.mission.journal import JournalReader, JournalWriter
+from auvspde_service.mission.merge import judged_anew
 from auvspde_service.mission.mission import Mission
 from auvspde_service.mission.records import JOURNAL, Entry, read_content, rebuilding
 from auvspde_service.mission.settings import MissionSettings
@@ -49,7 +49,10 @@ class _Start(NamedTuple):
 
 
 class Store:
-    """Locks `folder` and resumes its `mission`. A folder that is refused is left untouched."""
+    """Locks `folder` and resumes its `mission`. A folder that is refused is left untouched.
+
+    If the disk will not have the folder, the mission begins in memory, and moves in when it can.
+    """
 
     mission: Mission
     _journal: JournalWriter
@@ -74,12 +77,22 @@ class Store:
         # A checkpoint's arrays never change, so it is written while the mission goes on.
         self._writer = ThreadPoolExecutor(1)
         self._writing: Future[float] | None = None
-        self._lock = _lock(folder)
+        self._lock = -1
+        self._new_folders: list[Path] = []
+        self._damaged_bytes = self._missing_at_start = self._unseen = 0
+        self._kept: list[str] = []
+        self._is_checkpoint_unusable = False
         try:
+            self._take_folder()
             self._resume()
-        except BaseException:
-            os.close(self._lock)
-            raise
+        except BaseException as error:
+            self._release_folder()
+            if not (isinstance(error, OSError) and error.errno in DISK_ERRORS):
+                raise
+            self.mission = Mission(emulator, settings, memory_bytes)
+            self._journal = self._journal_from(0, 0)
+            self._journal.append({"settings": settings.model_dump()})
+            self._stay_in_memory(error)
 
     @property
     def durable(self) -> bool:
@@ -131,6 +144,8 @@ class Store:
             return
         self._await_checkpoint()
         waited = time.monotonic() - self._checked_at
+        if self._journal.obstacle and waited > RETRY_SECONDS:
+            self._move_in()
         if not self.durable:
             due = waited > RETRY_SECONDS
         elif self._redo_seconds > max(REDO_SECONDS, REDO_WRITINGS * self._checkpoint_seconds):
@@ -180,12 +195,57 @@ class Store:
 
     def close(self) -> None:
         self._await_checkpoint()
+        if self._journal.obstacle:
+            self._move_in()
         if self._redo_seconds > 0 or not self.durable:
             self._checkpoint()
             self._await_checkpoint()
         self._writer.shutdown()
         self._journal.close()
-        os.close(self._lock)
+        self._release_folder()
+
+    def _take_folder(self) -> None:
+        self._new_folders = self._new_folders or yet_to_make(self._folder)
+        self._lock = lock(self._folder)
+
+    def _release_folder(self) -> None:
+        if self._lock >= 0:
+            os.close(self._lock)
+            self._lock = -1
+
+    def _journal_from(self, end: int, serial: int) -> JournalWriter:
+        return JournalWriter(self._folder / JOURNAL, self._checksum, end, serial, self._new_folders)
+
+    def _stay_in_memory(self, error: OSError | InputError) -> None:
+        why = getattr(error, "strerror", None) or error
+        self._journal.obstacle = OSError(f"the state folder {self._folder} cannot be used: {why}")
+        self.commit()
+
+    def _move_in(self) -> None:
+        """Try the folder again. It may have come with a mission in it, as a late mount does."""
+        mission, journal = self.mission, self._journal
+        try:
+            self._take_folder()
+            if not any((self._folder / name).exists() for name in (JOURNAL, CHECKPOINT)):
+                journal.obstacle = None
+                return
+            if journal.loss:
+                raise InputError("it holds a mission, and too much has come since to add to that")
+            self._resume()
+        except (OSError, InputError) as error:
+            self._release_folder()
+            self.mission, self._journal = mission, journal
+            self._stay_in_memory(error)
+            return
+        log.warning("the state folder holds a mission: adding what has come since the start")
+        for content in filter(None, (read_content(at.payload) for at in journal.unwritten())):
+            for sent in content.entries:
+                self._on_progress()
+                if entry := judged_anew(sent, self.mission):
+                    self.mission.apply(entry)
+                    self.record([entry], content.seconds / len(content.entries))
+        self.commit()
+        self._finish_rebuild()
 
     @property
     def _storage_error(self) -> str | None:
@@ -235,7 +295,7 @@ class Store:
         serial = max(reader.serial, covered)
         self._damaged_bytes, self._missing_at_start = reader.damaged_bytes, serial - found - applied
         self._unseen = unseen + serial - covered - applied
-        self._journal = JournalWriter(self._folder / JOURNAL, self._checksum, reader.end, serial)
+        self._journal = self._journal_from(reader.end, serial)
 
         # Nothing above has changed the folder, and nothing below refuses it.
         self._kept = sorted(path.name for path in self._folder.glob(f"{CHECKPOINT}.kept-*"))
@@ -256,6 +316,9 @@ class Store:
         self.commit()
         if self._journal.error and self._journal.error.errno == errno.EACCES:
             raise self._journal.error
+        self._finish_rebuild()
+
+    def _finish_rebuild(self) -> None:
         with suppress(Refused):
             for _ in self.rebuild():
                 self._on_progress()
@@ -358,20 +421,3 @@ class Store:
             self._checkpoint_error = error.strerror
             log.warning("no checkpoint was written: %s", error)
         return self._checkpoint_error is None
-
-
-def _lock(folder: Path) -> int:
-    """Lock the folder itself: that writes nothing, and ends with the process."""
-    created = [path for path in (folder, *folder.absolute().parents) if not path.exists()]
-    if not created and not folder.is_dir():
-        raise InputError(f"{folder} is a file, not a state folder")
-    folder.mkdir(parents=True, exist_ok=True)
-    for path in created:
-        sync(path.absolute().parent)
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        os.close(descriptor)
-        raise InputError(f"{folder} is in use by another daemon") from None
-    return descriptor
