@@ -111,9 +111,7 @@ def main():
         for part, found in results.items():
             ratios = np.array(found)[:, 0]
             print(f"{part} ({PARTS[part][1]}): means {np.mean(found, axis=0).round(3)}")
-            print(
-                f"  ratio: geometric mean {np.exp(np.log(ratios).mean()):.3f}, worst {ratios.max():.3f}"
-            )
+            print(f"  geometric mean {np.exp(np.log(ratios).mean()):.3f}, worst {ratios.max():.3f}")
 
 
 if __name__ == "__main__":

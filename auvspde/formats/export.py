@@ -18,6 +18,7 @@ from auvspde.units import udunits_spelling
 from auvspde.variables import variable_kind
 
 EXPORT_VERSION = 2
+KEPT, SPIKE, WITHDRAWN = range(3)
 _STANDARD_NAMES = {
     ("salinity", "1"): "sea_water_practical_salinity",
     ("temperature", "degC"): "sea_water_temperature",
@@ -35,13 +36,15 @@ _PLACES = {
 class Observations:
     """Samples, each `seconds` after step 0 began, in `cells[i] = (ix, iy)`.
 
-    `given` has the `lat`, `lon`, `x`, `y` and `depth` that they came with, or NaN.
+    `given` has the `lat`, `lon`, `x`, `y` and `depth` that they came with, or NaN. `flags` is 0
+    for a sample that is in the maps, 1 for a spike, and 2 for one that was withdrawn on request.
     """
 
     seconds: Floats
     cells: Ints
     values: Floats
     given: Mapping[str, Floats]
+    flags: Ints | None = None
 
 
 def within_range(site: Site, mean: Floats) -> Floats:
@@ -120,6 +123,14 @@ def export_fields(
     if observations is not None and len(observations.values):
         measured = {"long_name": f"measured {site.variable} ({site.units})", **quantity}
         variables["obs_value"] = "obs", observations.values, measured
+        if observations.flags is not None:
+            measured["ancillary_variables"] = "obs_flag"
+            flag = {
+                "long_name": "whether the sample is in the maps",
+                "flag_values": np.array([KEPT, SPIKE, WITHDRAWN], "i1"),
+                "flag_meanings": "kept spike withdrawn",
+            }
+            variables["obs_flag"] = "obs", observations.flags.astype("i1"), flag
         coordinates["obs_time"] = "obs", (start or 0.0) + observations.seconds, clock
         for name, places in _observed_places(site, observations).items():
             coordinates[f"obs_{name}"] = "obs", places, _PLACES[name]

@@ -154,10 +154,10 @@ def test_a_day_of_dune_logs_is_one_mission(small_emu, tmp_path):
 
 def test_the_shipped_missions_replay_on_the_example_emulator(tmp_path):
     run("prepare", ROOT / "examples" / "fjord.toml", "-o", tmp_path / "fjord.emu")
-    logs = sorted((ROOT / "replay_logs").glob("*.csv"))
-    assert len(logs) == 3
-    for log in logs:
-        truth = log.with_suffix(".truth.npz")
+    truths = sorted((ROOT / "replay_logs").glob("*.truth.npz"))
+    assert len(truths) == 3
+    for truth in truths:
+        log = truth.with_name(truth.name.replace("truth.npz", "csv"))
         result = run_json("replay", log, "--emulator", tmp_path / "fjord.emu", "--truth", truth)
         assert result["accepted"] == result["read"] == len(log.read_text().splitlines()) - 1
         assert result["scores"]["rmse"] < result["scores"]["prior_rmse"]

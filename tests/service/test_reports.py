@@ -200,3 +200,26 @@ def test_a_yoyo_is_scored_at_every_level_and_a_browser_shows_the_chosen_one(tmp_
     shown = next(at["src"] for tag, at in Page(page).tags if tag == "img")
     pixels = imread(io.BytesIO(base64.b64decode(shown.partition(",")[2])))[::-1, :, :3]
     np.testing.assert_array_equal(~np.isclose(pixels, to_rgb(LAND), atol=0.005).all(2), site.wet[2])
+
+
+def test_spikes_and_withdrawals_are_shown_flagged_and_replayed(serve, small_emu, tmp_path):
+    values = 25 + 0.02 * np.random.default_rng(0).standard_normal(60)
+    values[40] = 5.0
+    sent = [
+        {"id": str(at), "cell": [at // 10, 3], "time": START + 6 * at, "value": value}
+        for at, value in enumerate(values.tolist())
+    ]
+    daemon = serve()
+    with daemon.client() as client:
+        client.observe(sent)
+        assert client.withdraw(["2", "55"], rebuild=True)["withdrawn"] == 2
+        field = client.field()
+    source = daemon.state, "--emulator", small_emu
+    run("export", *source, "-o", tmp_path / "out.nc")
+    with xr.open_dataset(tmp_path / "out.nc") as data:
+        flagged = {at: flag for at, flag in enumerate(data.obs_flag.values) if flag}
+        np.testing.assert_allclose(data["mean"][field["step"]], field["mean"], atol=1e-6)
+    assert flagged == {2: 2, 40: 1, 55: 2}
+    run("report", *source, "-o", tmp_path / "page.html")
+    assert "as spikes: 1; on request: 2." in Page(tmp_path / "page.html").text
+    assert run_json("replay", *source)["withdrawn"] == 3

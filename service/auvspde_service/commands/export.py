@@ -18,12 +18,13 @@ def export(
     from auvspde_service.commands.mission_reading import conclude, read_mission
 
     history, _ = read_mission(context, source, emulator, output)
-    samples, fields = history.samples, history.fields
+    samples, fields = history.all_samples, history.fields
     observations = Observations(
-        history.seconds,
+        samples.seconds(history.start, history.emulator.site.step_seconds),
         samples.cells(),
         samples.column("value"),
         {name: samples.column(name) for name in ("lat", "lon", "x", "y", "depth")},
+        history.flags,
     )
     export_fields(
         output, history.emulator, fields, history.now, history.start, observations, lag=history.lag

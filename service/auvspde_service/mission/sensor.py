@@ -15,6 +15,8 @@ from auvspde.variables import variable_kind
 LONGEST_SPIKE, SPIKE_CHANGES = 3, 4.0
 # The usual change is this quantile of the last changes, once there are enough.
 _QUANTILE, _CHANGES, _LEAST_CHANGES = 0.95, 200, 20
+# A run is also a spike this far outside all recent values, as a share of their range.
+_UNHEARD_SHARE = 0.25
 # Samples that are further apart than this many usual intervals say nothing of each other.
 _GAP_INTERVALS = 20
 # A dive that turns this far beyond its neighbours may have touched other water, unless at the top.
@@ -39,23 +41,29 @@ class SpikeScreen:
     """It sees the accepted samples, in order."""
 
     def __init__(self, points: Any = (), changes: Any = (), intervals: Any = ()) -> None:
-        self._points = deque(map(Point._make, points), LONGEST_SPIKE + 1)
+        self._points = deque(map(Point._make, points), _CHANGES)
         self._changes, self._intervals = deque(changes, _CHANGES), deque(intervals, _LEAST_CHANGES)
 
     def verdict(self, after: Point) -> int:
         """How many of the latest samples are a spike, if `after` is the next."""
         points = list(self._points)
-        for length in range(1, len(points)):
-            before, run = points[-length - 1], points[-length:]
-            low, high = sorted((before.value, after.value))
-            excess = min(max(low - each.value, each.value - high) for each in run) - (high - low)
+        for length in range(min(LONGEST_SPIKE, len(points) - _LEAST_CHANGES), 0, -1):
+            earlier, run = points[:-length], points[-length:]
+            low, high = sorted((earlier[-1].value, after.value))
             # The quick test comes first, since nearly every sample fails it.
-            if excess <= 0 or len(self._changes) - length < _LEAST_CHANGES:
+            if (outside := _least_distance(run, low, high)) <= 0:
                 continue
             changes = sorted(list(self._changes)[:-length])
-            # A coarse sensor's last digit may change less often than that.
-            usual = changes[int(_QUANTILE * len(changes))] or next(filter(None, changes), 0.0)
-            if excess > SPIKE_CHANGES * usual and self._are_comparable(before, run, after):
+            # A coarse sensor's last digit may change less often than either.
+            least = next(filter(None, changes), 0.0)
+            usual, typical = (changes[int(at * len(changes))] or least for at in (_QUANTILE, 0.5))
+            is_wild = outside > high - low + SPIKE_CHANGES * usual
+            # Where samples are sparse, large changes are usual, but such values are not.
+            values = [after.value, *(at.value for at in earlier)]
+            low, high = min(values), max(values)
+            margin = max(_UNHEARD_SHARE * (high - low), SPIKE_CHANGES * typical, usual)
+            is_unheard_of = _least_distance(run, low, high) > margin
+            if (is_wild or is_unheard_of) and self._are_comparable(earlier[-1], run, after):
                 return length
         return 0
 
@@ -90,6 +98,10 @@ class SpikeScreen:
         top, bottom = sorted((before.depth, after.depth))
         is_high_turn = min(depths) > _SURFACE_METRES and max(depths) < top - _TURN_METRES
         return not (is_high_turn or min(depths) > bottom + _TURN_METRES)
+
+
+def _least_distance(run: list[Point], low: float, high: float) -> float:
+    return min(max(low - at.value, at.value - high) for at in run)
 
 
 class SensorHealth:

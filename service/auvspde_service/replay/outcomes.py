@@ -8,6 +8,8 @@ from auvspde import Refused, Site
 
 # Enough rejected positions to tell how far a track lies from the grid.
 _MAX_STRAYS = 200
+# A later measurement may confirm such a one's time, and so have it accepted after all.
+_CLOCK_REASONS = ("clock_leap", "too_late", "before_start")
 
 
 class OutcomeCounts:
@@ -16,6 +18,7 @@ class OutcomeCounts:
         self.accepted = self.duplicates = 0
         self.rejected: Counter[str] = Counter()
         self._examples: dict[str, str] = {}
+        self._held: list[str] = []
         self._strays: list[dict[str, Any]] = []
 
     @property
@@ -26,9 +29,14 @@ class OutcomeCounts:
         """Count a measurement, given its result from `observe`."""
         self.accepted += result["status"] == "accepted"
         self.duplicates += result["status"] == "duplicate"
+        for _ in range(min(result.get("recovered", 0), len(self._held))):
+            self.accepted += 1
+            self.rejected -= Counter([self._held.pop()])
         if result["status"] != "rejected":
             return
         reason = result["reason"]
+        if reason in _CLOCK_REASONS:
+            self._held.append(reason)
         self.rejected[reason] += 1
         self._examples.setdefault(reason, result["message"])
         if reason == "off_grid":

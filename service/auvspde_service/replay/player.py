@@ -45,6 +45,10 @@ class Player:
     def play(self, source: Source) -> dict[str, Any]:
         """Send everything, and return what `replay --json` prints."""
         for message in source:
+            if "withdraw" in message:
+                self._flush()
+                self._client.withdraw(**message["withdraw"], rebuild=True)
+                continue
             stamp = message.get("tick", message)
             self._wait_for(stamp)
             self._score_departing_steps(stamp)
@@ -58,18 +62,19 @@ class Player:
                     self._flush()
         self._flush()
         self.outcomes.rejected += source.skipped
-        latency = None
+        latency, status = None, self._client.status()
         if self._latencies:
             quantiles = (1000 * np.quantile(self._latencies, [0.5, 0.95, 1])).tolist()
             latency = dict(zip(("median", "p95", "max"), quantiles, strict=True))
         result = {
             "read": self.outcomes.read,
             "accepted": self.outcomes.accepted,
+            "withdrawn": status.get("withdrawn", 0) - self._status.get("withdrawn", 0),
             "duplicates": self.outcomes.duplicates,
             "rejected": dict(self.outcomes.rejected.most_common()),
             "cell_steps": len(self.scorecard.cell_steps),
             "scores": self.scorecard.scores(),
-            "variance_scale": self._client.status()["variance_scale"],
+            "variance_scale": status["variance_scale"],
             "sensor_sd_estimate": self.scorecard.sensor_sd(),
             "latency_ms": latency,
             "batch": 1 if self._speed else BATCH,

@@ -9,7 +9,7 @@ from typing import Any
 from auvspde import Emulator, InputError, Site
 from auvspde.formats.logs import LogOptions, open_log
 from auvspde.variables import variable_kind
-from auvspde_service.mission.records import StoredMission, is_state_folder
+from auvspde_service.mission.records import Entry, StoredMission, is_state_folder, rebuilding
 from auvspde_service.mission.settings import MissionSettings
 
 
@@ -36,6 +36,9 @@ class LogSource:
         warning += f"It may be in {likely}: name it" if likely else "If a column holds it, name it"
         return [*self._log.explain(), f"{warning} with --column depth=NAME"]
 
+    def foreseen(self) -> list[Entry]:
+        return []
+
     def __iter__(self) -> Iterator[dict[str, Any]]:
         return (reading.message() for reading in self._log)
 
@@ -50,7 +53,7 @@ class LogSource:
 
 
 class StateSource:
-    """Iterates over what a daemon was sent: measurements, and ticks as `{"tick": fields}`."""
+    """Iterates over what a daemon was sent: measurements, `{"tick": …}` and `{"withdraw": …}`."""
 
     def __init__(self, folder: Path, emulator: Emulator) -> None:
         self.folder, self._stored = folder, StoredMission(folder, emulator)
@@ -66,10 +69,17 @@ class StateSource:
     def explain(self, needs_depth: bool) -> list[str]:
         return [f"{self.folder} is read as a daemon's state folder"]
 
+    def foreseen(self) -> list[Entry]:
+        """The withdrawals that need a rebuild."""
+        return rebuilding(self._stored.entries())
+
     def __iter__(self) -> Iterator[dict[str, Any]]:
         for entry in self._stored.entries():
             if "tick" in entry:
                 yield {"tick": entry["tick"]}
+            elif "withdraw" in entry:
+                fields = entry["withdraw"].items()
+                yield {"withdraw": {name: at for name, at in fields if name != "rebuild_until"}}
             elif "measurement" in entry:
                 yield {**entry["measurement"], "id": entry.get("id")}
             else:

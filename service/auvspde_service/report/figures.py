@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from auvspde.formats.export import within_range
+from auvspde.formats.export import KEPT, SPIKE, WITHDRAWN, within_range
 from auvspde.plots.maps import (
     add_bar,
     colours,
@@ -76,6 +76,25 @@ def section_figure(history: History) -> Figure:
     site, known = history.emulator.site, (at for at in history.fields if np.isfinite(at.mean).any())
     maps = {field.step: within_range(site, field.mean) for field in known}
     draw_section(panel, site, maps, dive, history.start)
+    return figure
+
+
+def withdrawn_figure(history: History) -> Figure:
+    site, samples = history.emulator.site, history.all_samples
+    minutes, values = (
+        samples.seconds(history.start, site.step_seconds) / 60,
+        samples.column("value"),
+    )
+    figure, (panel,) = _panels(1)
+    for flag, label, style in (
+        (KEPT, "kept", {"color": "grey", "marker": ".", "markersize": 2}),
+        (WITHDRAWN, "withdrawn on request", {"color": "tab:orange", "marker": "+"}),
+        (SPIKE, "spikes", {"color": "tab:red", "marker": "x"}),
+    ):
+        if (chosen := history.flags == flag).any():
+            panel.plot(minutes[chosen], values[chosen], linestyle="", label=label, **style)
+    panel.set(xlabel="minutes", ylabel=literal(f"{site.variable} ({site.units})"))
+    figure.legend(loc="outside upper left", ncols=3, frameon=False)
     return figure
 
 

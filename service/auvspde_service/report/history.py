@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from auvspde import Emulator, Field, LearnedBias, Posterior, Refused, Site
+from auvspde.formats.export import KEPT, SPIKE, WITHDRAWN
 from auvspde.formats.packing import pack, unpack
-from auvspde.types import Floats, Progress, no_progress
+from auvspde.types import Floats, Ints, Progress, no_progress
 from auvspde_service.mission.clock import Clock
 from auvspde_service.mission.mission import Mission
 from auvspde_service.mission.records import Entry, StoredMission
@@ -35,6 +36,7 @@ class History:
     `[requests, 2]`: the step, and the seconds that a daemon spent computing; a log has none.
     `track` is `[measurements, 5]`, rejected ones included: the fractional ix and iy, then the
     depth, lat and lon, or NaN. The first `unscaled` samples were predicted with no known scale.
+    `samples` are those that remain of `all_samples`, whose `flags` say which were withdrawn.
     `failure` says why nothing was accepted, unless a daemon was sent nothing.
     """
 
@@ -51,6 +53,8 @@ class History:
     scorecard: Scorecard
     bias: LearnedBias | None
     samples: Samples
+    all_samples: Samples
+    flags: Ints
     track: Floats
     latencies: Floats
     remarks: list[str]
@@ -64,7 +68,7 @@ class History:
 
 def read_history(source: Source, emulator: Emulator, progress: Progress = no_progress) -> History:
     """The history of a state folder, or of a log as a daemon with default settings would see it."""
-    mission, scorecard = Mission(emulator, source.settings), Scorecard()
+    mission = Mission(emulator, source.settings, foreseen=source.foreseen())
     outcomes, posterior = OutcomeCounts(emulator.site), mission.posterior
     latencies: list[tuple[int, float]] = []
     if isinstance(source, StateSource):
@@ -72,23 +76,38 @@ def read_history(source: Source, emulator: Emulator, progress: Progress = no_pro
     else:
         entries = _admitted_entries(source, mission, progress)
         lag = posterior.behind if emulator.has_mean else min(posterior.behind, QUICK_LAG_STEPS)
-    album, samples, track, unscaled = _Album(posterior), Samples(), array("d"), 0
+    album, track, taken, flags = _Album(posterior), array("d"), [], []
     for entry in entries:
         if source.settings.engine == "sweep":
             album.take_before(Clock(*entry["clock"]).now - lag)
-        if unscaled == len(samples) and not posterior.knows_scale:
-            unscaled += "at" in entry
+        knew_scale, spikes = posterior.knows_scale, mission.spikes
         outcome = mission.apply(entry)
         if (refusal := outcome.refusal) is not None and "tick" not in entry:
             result = {"status": "rejected", "reason": refusal.reason, "message": str(refusal)}
             outcomes.add(entry.get("measurement", {}), result)
-        if outcome.cell_step is not None:
-            details = mission.details(entry, outcome.cell_step)
-            scorecard.add(entry["measurement"]["value"], details)
-            samples.add(entry["measurement"], details)
+        own = [] if outcome.cell_step is None else [(entry, outcome.cell_step)]
+        for accepted, cell_step in (*outcome.recovered, *own):
+            taken.append(
+                (accepted["measurement"], mission.details(accepted, cell_step), knew_scale)
+            )
+            flags.append(KEPT)
+        for index, serial in enumerate(outcome.withdrawn):
+            flags[serial - 1] = SPIKE if index < mission.spikes - spikes else WITHDRAWN
         if "measurement" in entry:
             track.extend(_whereabouts(emulator.site, entry["measurement"]))
-    fields = album.finish()
+    fields, scorecard, samples, all_samples, unscaled = (
+        album.finish(),
+        Scorecard(),
+        Samples(),
+        Samples(),
+        0,
+    )
+    for (measurement, details, knew_scale), flag in zip(taken, flags, strict=True):
+        all_samples.add(measurement, details)
+        if flag == KEPT:
+            samples.add(measurement, details)
+            scorecard.add(measurement["value"], details)
+            unscaled = unscaled if knew_scale else len(samples)
     progress(_TASK, 1, 1)
     outcomes.accepted = mission.accepted
     outcomes.rejected += source.skipped
@@ -107,6 +126,8 @@ def read_history(source: Source, emulator: Emulator, progress: Progress = no_pro
         scorecard=scorecard,
         bias=posterior.bias() if posterior.knows_mean else None,
         samples=samples,
+        all_samples=all_samples,
+        flags=np.array(flags, np.int64),
         track=np.reshape(track, (-1, 5)),
         latencies=np.reshape(latencies, (-1, 2)),
         remarks=source.remarks,
@@ -120,7 +141,7 @@ def _stored_entries(
     stored = StoredMission(source.folder, mission.emulator)
     for done, content in enumerate(stored):
         yield from content.entries
-        if content.entries and "tick" not in content.entries[0]:
+        if content.entries and content.entries[0].keys().isdisjoint({"tick", "withdraw"}):
             latencies.append((mission.posterior.now, content.seconds))
         if done % 100 == 99:
             progress(_TASK, done + 1, stored.records)

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import imsave
 
 from auvspde.emulator.design import horizontal_patterns
-from auvspde.formats.export import count_held, within_range
+from auvspde.formats.export import SPIKE, WITHDRAWN, count_held, within_range
 from auvspde_service.report import figures, maps
 from auvspde_service.report.accuracy import Accuracy
 from auvspde_service.report.history import History
@@ -25,6 +25,7 @@ _LEAST_SECTION_METRES = 1.0
 _SECTION = """The dots are samples. Behind them is the estimate in the cell where the vehicle was; a
 dot that stands out is one that the map did not follow."""
 _TRACK = "Every position, also those of measurements that were rejected."
+_WITHDRAWN = "They are in neither the maps nor the scores."
 _LEVELS = """The water varies more at some depths than at others, so each level learns a scale of
 its own. The maps and the intervals include it."""
 _BIAS = """How wrong the emulator's mean was found to be, with one standard deviation. The offset is
@@ -158,6 +159,10 @@ def _pictures(history: History) -> dict[str, str]:
     found = {}
     if dives:
         found["Section"] = section(_SECTION, figures.section_figure, "Depth against time")
+    if history.flags.any():
+        spikes, asked = ((history.flags == flag).sum() for flag in (SPIKE, WITHDRAWN))
+        text = f"Samples withdrawn as spikes: {spikes:,}; on request: {asked:,}. {_WITHDRAWN}"
+        found["Withdrawn"] = section(text, figures.withdrawn_figure, "The withdrawn samples")
     if np.isfinite(history.track[:, 0]).any():
         found["Track"] = section(_TRACK, figures.track_figure, "The track")
     if learns_levels:
