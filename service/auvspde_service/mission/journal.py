@@ -4,7 +4,6 @@ Every record names its own format, emulator and serial number, so any part of th
 survives can be read without the rest.
 """
 
-import mmap
 import os
 import struct
 import zlib
@@ -15,6 +14,7 @@ from typing import Any, NamedTuple
 from auvspde.errors import InputError
 from auvspde.formats.files import sync
 from auvspde.formats.packing import pack
+from auvspde_service.mission.blocks import BLOCK_BYTES, Blocks
 
 # All versions have one layout. The number keeps an earlier release out of the folder, as that
 # would pass over entries that it does not know, such as withdrawals.
@@ -40,11 +40,13 @@ class JournalReader:
 
     Afterwards `end` is where to append: past it are only the `torn_bytes` of an unfinished record.
     `damaged_bytes` counts what was skipped before that, and `serial` is the last record's.
+    `unreadable_blocks` are those that the disk failed to read. They count as damage.
     """
 
     def __init__(self, path: Path, checksum: str | None = None) -> None:
         self._path, self._tag = path, None if checksum is None else _tag(checksum)
         self.end = self.torn_bytes = self.damaged_bytes = self.serial = 0
+        self.unreadable_blocks = 0
 
     @property
     def tag(self) -> str | None:
@@ -53,13 +55,12 @@ class JournalReader:
 
     def __iter__(self) -> Iterator[Record]:
         self.end = self.torn_bytes = self.damaged_bytes = self.serial = 0
-        if not self._path.exists() or self._path.stat().st_size == 0:
+        self.unreadable_blocks = 0
+        if not self._path.exists():
             return
-        with (
-            self._path.open("rb") as file,
-            mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data,
-        ):
-            at = data.find(_MAGIC)
+        with self._path.open("rb", buffering=0) as file:
+            data = Blocks(file.fileno())
+            at = data.find(_MAGIC, 0)
             while at >= 0:
                 record, length = self._record_at(data, at)
                 if record is not None:
@@ -71,14 +72,18 @@ class JournalReader:
                         yield record
                 at = data.find(_MAGIC, at + 1 if record is None else self.end)
             if self._is_torn(data):
-                self.torn_bytes = len(data) - self.end
+                self.torn_bytes = data.size - self.end
             else:
-                self.damaged_bytes += len(data) - self.end
-                self.end = len(data)
+                self.damaged_bytes += data.size - self.end
+                self.end = data.size
+            self.unreadable_blocks = len(data.unreadable)
+            # To add to a block, the kernel must read it.
+            if self.end - self.end % BLOCK_BYTES in data.unreadable:
+                self.end += -self.end % BLOCK_BYTES
 
-    def _record_at(self, data: mmap.mmap, at: int) -> tuple[Record | None, int]:
+    def _record_at(self, data: Blocks, at: int) -> tuple[Record | None, int]:
         """The record, if it is whole, and the bytes that its header claims, if that is."""
-        header = data[at : at + _HEADER_BYTES]
+        header = data.read(at, _HEADER_BYTES)
         fields = header[: _FIELDS.size]
         if len(header) < _HEADER_BYTES or header[_FIELDS.size :] != _CRC.pack(zlib.crc32(fields)):
             return None, 0
@@ -91,18 +96,20 @@ class JournalReader:
                 f"{self._path.parent} belongs to another emulator (checksum {tag.hex()}…, not "
                 f"{self._tag.hex()}…): give that emulator, or another state folder"
             )
-        payload = data[at + _HEADER_BYTES : at + _HEADER_BYTES + length]
-        is_whole = len(payload) == length and zlib.crc32(payload) == crc
+        if at + _HEADER_BYTES + length > data.size:
+            return None, _HEADER_BYTES + length
+        payload = data.read(at + _HEADER_BYTES, length)
+        is_whole = zlib.crc32(payload) == crc
         return Record(serial, payload) if is_whole else None, _HEADER_BYTES + length
 
-    def _is_torn(self, data: mmap.mmap) -> bool:
+    def _is_torn(self, data: Blocks) -> bool:
         """Whether the file ends inside the record at `end`.
 
         Zeros do not count as an end: they may stand where acknowledged records were.
         """
-        rest = len(data) - self.end
+        rest = data.size - self.end
         if rest < _HEADER_BYTES:
-            return _MAGIC.startswith(data[self.end : self.end + len(_MAGIC)])
+            return _MAGIC.startswith(data.read(self.end, len(_MAGIC)))
         return self._record_at(data, self.end)[1] > rest
 
 

@@ -79,7 +79,7 @@ class Store:
         self._writing: Future[float] | None = None
         self._lock = -1
         self._new_folders: list[Path] = []
-        self._damaged_bytes = self._missing_at_start = self._unseen = 0
+        self._damaged_bytes = self._unreadable_blocks = self._missing_at_start = self._unseen = 0
         self._kept: list[str] = []
         self._is_checkpoint_unusable = False
         try:
@@ -264,6 +264,11 @@ class Store:
                 f"{self._missing_records} records are missing, so acknowledged measurements may "
                 "be lost; the rest is kept"
             )
+        if self._unreadable_blocks:
+            found.append(
+                f"the disk could not read {self._unreadable_blocks} blocks of the journal "
+                "(input/output error): it may be failing"
+            )
         if held := [
             f"{name} stays {value}"
             for name, value in self.mission.settings
@@ -294,6 +299,7 @@ class Store:
         ahead.defer_compression(self.mission.posterior)
         serial = max(reader.serial, covered)
         self._damaged_bytes, self._missing_at_start = reader.damaged_bytes, serial - found - applied
+        self._unreadable_blocks = reader.unreadable_blocks
         self._unseen = unseen + serial - covered - applied
         self._journal = self._journal_from(reader.end, serial)
 
