@@ -32,7 +32,8 @@ _LINGER_MILLISECONDS = 200
 def serve(settings: Settings, on_ready: Callable[[str, str], None], follow_stdin: bool) -> None:
     """Run until SIGTERM or SIGINT, or until standard input closes if `follow_stdin`.
 
-    `on_ready` is given the request and publish endpoints once both are bound.
+    `on_ready` is given the request and publish endpoints once each is bound, or is found to
+    wait for its interface.
     """
     stops: list[object] = []
     return_large_arrays()
@@ -43,9 +44,10 @@ def serve(settings: Settings, on_ready: Callable[[str, str], None], follow_stdin
         access = Access(context, settings, cleanup, watch)
         folder = settings.state or Path(f"{settings.emulator.stem}.state")
         emulator = load_emulator(settings.emulator)
-        store = Store(folder, emulator, settings.mission, room_bytes(settings.memory_mb))
+        supervisor, room = Supervisor(), room_bytes(settings.memory_mb)
+        store = Store(folder, emulator, settings.mission, room, supervisor.note_progress)
         cleanup.callback(store.close)
-        handlers, router, supervisor = Handlers(store, watch), Router(context), Supervisor()
+        handlers, router = Handlers(store, watch), Router(context)
         dispatcher = Dispatcher(router, handlers, watch)
         cleanup.callback(dispatcher.close)
         publisher = Publisher(context, handlers, settings.publish_hz)
@@ -63,7 +65,7 @@ def serve(settings: Settings, on_ready: Callable[[str, str], None], follow_stdin
             access.bind(publisher.socket, settings.publish),
         )
         readers |= access.readers
-        supervisor.notify("READY=1")
+        supervisor.note_ready()
 
         while not stops:
             waits = chores.seconds_to_next(), supervisor.seconds_to_next(), _POLL_SECONDS

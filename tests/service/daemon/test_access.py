@@ -120,7 +120,9 @@ def test_readiness_and_the_watchdog_reach_a_real_notify_socket(serve, short_path
         supervisor.bind(str(short_path / "notify"))
         supervisor.settimeout(30)
         daemon = serve(env={"NOTIFY_SOCKET": str(short_path / "notify"), "WATCHDOG_USEC": "400000"})
-        assert supervisor.recv(99) == b"READY=1"
+        while (message := supervisor.recv(99)).startswith(b"EXTEND_TIMEOUT_USEC="):
+            pass
+        assert message == b"READY=1"
         assert daemon.ask({"op": "status"})["ok"]
         assert [supervisor.recv(99) for _ in range(3)] == [b"WATCHDOG=1"] * 3
         daemon.process.send_signal(signal.SIGTERM)
