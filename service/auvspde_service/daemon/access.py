@@ -1,9 +1,12 @@
 """Who may reach the daemon: loopback, a private ipc path, or CURVE with listed keys."""
 
+import errno
 import fcntl
 import ipaddress
 import os
+import re
 import socket as sockets
+import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
@@ -14,12 +17,17 @@ from zmq.utils import z85
 from zmq.utils.monitor import recv_monitor_message
 
 from auvspde import InputError
+from auvspde_service.daemon.descriptors import Descriptors
 from auvspde_service.daemon.settings import Settings
 from auvspde_service.daemon.watch import Watch
 from auvspde_service.protocol.keys import read_key_pair, read_public_key
 
 # Handshakes that fail before any key is shown to `_authenticate`.
 _FAILURES = zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+_EVENTS_AT_ONCE = 1024
+_REBIND_SECONDS = 1.0
+# Such as eth0, eth0.7 or eth0:1. ZeroMQ looks up no host name when it binds.
+_INTERFACE = re.compile(r"(?=.{1,15}$)[A-Za-z][\w-]*(\.\d+)?(:\w+)?")
 
 
 class Access:
@@ -31,6 +39,9 @@ class Access:
         self._cleanup, self._watch = cleanup, watch
         self._pair: tuple[bytes, bytes] | None = None
         self._allowed: set[bytes] = set()
+        self._descriptors = Descriptors(watch)
+        self._unbound: dict[zmq.Socket, str] = {}
+        self._tried_at = time.monotonic()
         self.readers: dict[zmq.Socket, Callable[[], None]] = {}
         """Sockets, and what to call when each is readable. `bind` adds to them."""
         if settings.server_key and settings.client_keys:
@@ -50,7 +61,10 @@ class Access:
                 )
 
     def bind(self, socket: zmq.Socket, endpoint: str) -> str:
-        """Bind, and return the endpoint with any wildcard port filled in."""
+        """Bind, and return the endpoint with any wildcard port filled in.
+
+        One whose interface is absent is returned as it is, and left to `maintain`.
+        """
         if self._pair is not None:
             socket.curve_publickey, socket.curve_secretkey = self._pair
             socket.curve_server, socket.zap_domain = True, b"auvspde"
@@ -58,16 +72,38 @@ class Access:
         socket.ipv6 = "[" in endpoint
         if endpoint.startswith("ipc://") and not endpoint.startswith("ipc://@"):
             self._claim(Path(endpoint.removeprefix("ipc://")))
-        previous = os.umask(0o177)
         try:
-            socket.bind(endpoint.replace("tcp://localhost:", "tcp://127.0.0.1:"))
+            _listen(socket, endpoint)
         except zmq.ZMQError as error:
-            raise InputError(
-                f"cannot listen on {endpoint}: {zmq.strerror(error.errno or 0)}"
-            ) from None
-        finally:
-            os.umask(previous)
+            if not _may_appear(endpoint, error):
+                raise InputError(_describe(endpoint, error)) from None
+            self._unbound[socket] = endpoint
+            self._note_unbound(socket, error)
+            return endpoint
         return socket.getsockopt_string(zmq.LAST_ENDPOINT)
+
+    def maintain(self) -> None:
+        """Bind to interfaces that have appeared, and end warnings that no longer hold."""
+        if time.monotonic() - self._tried_at < _REBIND_SECONDS:
+            return
+        self._tried_at = time.monotonic()
+        self._descriptors.review()
+        for socket, endpoint in list(self._unbound.items()):
+            try:
+                _listen(socket, endpoint)
+            except zmq.ZMQError as error:
+                self._note_unbound(socket, error)
+            else:
+                del self._unbound[socket]
+                self._watch.set_condition(f"unbound {id(socket)}", None)
+
+    def _note_unbound(self, socket: zmq.Socket, error: zmq.ZMQError) -> None:
+        endpoint = self._unbound[socket]
+        self._watch.set_condition(
+            f"unbound {id(socket)}",
+            f"{_describe(endpoint, error)}; it is tried again every second",
+            ended=f"now listening on {endpoint}",
+        )
 
     def _authenticate(self, authenticator: zmq.Socket) -> None:
         """Answer one request of ZeroMQ's authentication protocol (RFC 27)."""
@@ -81,16 +117,27 @@ class Access:
 
     def _monitor(self, socket: zmq.Socket) -> None:
         address = f"inproc://monitor-{len(self.readers)}"
-        socket.monitor(address, _FAILURES)
+        socket.monitor(address, _FAILURES | zmq.EVENT_ACCEPTED)
         events = socket.context.socket(zmq.PAIR)
         # ZeroMQ's own thread would block on a queue that is full, or has lost its reader.
         events.rcvhwm = 0
         events.connect(address)
         self._cleanup.callback(socket.disable_monitor)
-        self.readers[events] = partial(self._note_failure, events)
+        self.readers[events] = partial(self._read_events, events)
 
-    def _note_failure(self, events: zmq.Socket) -> None:
-        endpoint = recv_monitor_message(events)["endpoint"].decode(errors="replace")
+    def _read_events(self, events: zmq.Socket) -> None:
+        for _ in range(_EVENTS_AT_ONCE):
+            try:
+                event = recv_monitor_message(events, zmq.NOBLOCK)
+            except zmq.Again:
+                return
+            if event["event"] == zmq.EVENT_ACCEPTED:
+                self._descriptors.admit(int(event["value"]))
+            # Hanging up on a client also fails its handshake, through no fault of its keys.
+            elif not self._descriptors.are_short:
+                self._note_failure(event["endpoint"].decode(errors="replace"))
+
+    def _note_failure(self, endpoint: str) -> None:
         cause = "no key, or the wrong --server-key" if self._pair else "a key, where none is used"
         self._watch.note_denied(
             "handshake", f"a handshake on {endpoint} failed: the client may have {cause}"
@@ -112,6 +159,34 @@ class Access:
         if is_taken:
             raise InputError(f"ipc://{path} is in use by another process")
         self._cleanup.callback(path.unlink, missing_ok=True)
+
+
+def _listen(socket: zmq.Socket, endpoint: str) -> None:
+    if not endpoint.startswith("ipc://"):
+        socket.bind(endpoint.replace("tcp://localhost:", "tcp://127.0.0.1:"))
+        return
+    previous = os.umask(0o177)
+    try:
+        socket.bind(endpoint)
+    finally:
+        os.umask(previous)
+
+
+def _may_appear(endpoint: str, error: zmq.ZMQError) -> bool:
+    """Whether all that is wrong is that no interface has this name or address at present."""
+    if not endpoint.startswith("tcp://") or error.errno not in (errno.ENODEV, errno.EADDRNOTAVAIL):
+        return False
+    host = endpoint.removeprefix("tcp://").rpartition(":")[0]
+    try:
+        return not ipaddress.ip_address(host.strip("[]")).is_multicast
+    except ValueError:
+        return bool(_INTERFACE.fullmatch(host))
+
+
+def _describe(endpoint: str, error: zmq.ZMQError) -> str:
+    is_absent = error.errno in (errno.ENODEV, errno.EADDRNOTAVAIL)
+    why = "no interface has that name or address" if is_absent else zmq.strerror(error.errno or 0)
+    return f"cannot listen on {endpoint}: {why}"
 
 
 def _read_allowed(path: Path) -> set[bytes]:

@@ -81,6 +81,7 @@ def serve(settings: Settings, on_ready: Callable[[str, str], None], follow_stdin
                 store.maintain()
                 publisher.publish_status()
                 chores.work(was_busy, dispatcher.is_busy)
+            access.maintain()
             watch.review(store.mission)
             supervisor.feed_watchdog()
         supervisor.notify("STOPPING=1")
