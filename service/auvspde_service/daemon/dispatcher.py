@@ -1,20 +1,33 @@
 """Takes turns between clients: each request is decoded, handled in slices, and answered."""
 
+import time
+from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 from auvspde import Refused
 from auvspde.formats.packing import pack
 from auvspde.work import Work, finish
 from auvspde_service.daemon import queries
-from auvspde_service.daemon.handlers import Handlers
+from auvspde_service.daemon.handlers import Handlers, is_change
 from auvspde_service.daemon.router import Backlog, Envelope, Router
 from auvspde_service.daemon.watch import Watch
 from auvspde_service.daemon.worker import Worker
 from auvspde_service.protocol import messages
 
 MAX_OPEN_BATCHES = 16
+# A client's changes are taken while earlier ones of this size, at most, await a sync.
+HELD_CLIENT_BYTES = 2**18
+
+
+class _Held(NamedTuple):
+    """The reply to a change, until the store has a verdict on `ticket`."""
+
+    envelope: Envelope
+    reply: dict[str, Any]
+    ticket: int
+    observed_at: float | None
 
 
 class Dispatcher:
@@ -27,10 +40,14 @@ class Dispatcher:
         self._parked: dict[bytes, Envelope] = {}
         """Clients whose later requests wait for this long query of theirs."""
         self._running: tuple[Envelope, Worker] | None = None
+        self._held: dict[bytes, deque[_Held]] = {}
+        self._behind_held: set[bytes] = set()
+        """Clients whose next request waits until their held replies have gone."""
 
     @property
     def is_busy(self) -> bool:
-        return bool(self._jobs.keys() - self._parked.keys())
+        waiting = self._parked.keys() | (self._behind_held & self._held.keys())
+        return bool(self._jobs.keys() - waiting)
 
     @property
     def worker_descriptor(self) -> int | None:
@@ -56,11 +73,24 @@ class Dispatcher:
                 next(job)
             except StopIteration:
                 del self._jobs[client]
+        self.release()
         if self._running is None and (envelope := self._long_queries.take()):
             try:
                 self._running = envelope, Worker(lambda: finish(self._reply(envelope, forked=True)))
             except Refused as refusal:
                 self._refuse(envelope, refusal)
+
+    def release(self) -> None:
+        """Send the replies whose sync has succeeded, failed or stalled."""
+        store = self._handlers.store
+        for client, queue in list(self._held.items()):
+            while queue and (durable := store.verdict(queue[0].ticket)) is not None:
+                held = queue.popleft()
+                self._send(held.envelope, pack(held.reply | {"durable": durable}))
+                if held.observed_at is not None:
+                    self._handlers.latencies.append(time.monotonic() - held.observed_at)
+            if not queue:
+                del self._held[client]
 
     def collect(self) -> None:
         assert self._running is not None
@@ -78,6 +108,9 @@ class Dispatcher:
     def close(self) -> None:
         if self._running is not None:
             self._running[1].kill()
+        if self._held:
+            self._handlers.store.commit()
+            self.release()
 
     def _serve_client(self, first: Envelope) -> Iterator[None]:
         envelope: Envelope | None = first
@@ -88,11 +121,13 @@ class Dispatcher:
                 yield
 
     def _reply(self, envelope: Envelope, forked: bool = False) -> Work[bytes]:
-        """Returns the encoded reply, or nothing if the request was put off as a long query."""
+        """Returns the encoded reply, or nothing if that is held or the request is put off."""
         content: dict[str, Any] = {}
         try:
             content = messages.decode(envelope.payload)
             request = messages.parse(content)
+            if not forked and not self._may_share_sync(envelope, request):
+                yield from self._after_held(envelope.client)
             if queries.is_long(request) and not forked:
                 # Maps that the copy computed would be lost with it.
                 yield from self._handlers.groundwork(request)
@@ -102,7 +137,15 @@ class Dispatcher:
                 while envelope.client in self._parked:
                     yield
                 return b""
-            reply = {"ok": True, **(yield from self._handlers.handle(request))}
+            began = time.monotonic()
+            reply = {"ok": True, **(yield from self._handlers.answer(request))}
+            if is_change(request):
+                observed_at = began if isinstance(request, messages.Observe) else None
+                ticket = self._handlers.store.begin_commit()
+                held = _Held(envelope, reply | _echo(content), ticket, observed_at)
+                self._held.setdefault(envelope.client, deque()).append(held)
+                self.release()
+                return b""
         except Refused as refusal:
             reply = messages.failure(refusal)
         except Exception as fault:
@@ -110,7 +153,21 @@ class Dispatcher:
             reply = messages.failure(
                 Refused("internal", "the request failed: see the daemon's log")
             )
+        if not forked:
+            yield from self._after_held(envelope.client)
         return _encode(reply, content)
+
+    def _may_share_sync(self, envelope: Envelope, request: messages.Message) -> bool:
+        """Whether it may be handled before the client's earlier changes are answered."""
+        size = sum(held.envelope.size for held in self._held.get(envelope.client, ()))
+        has_maps = isinstance(request, messages.Observe) and request.field
+        return is_change(request) and not has_maps and size < HELD_CLIENT_BYTES
+
+    def _after_held(self, client: bytes) -> Work[None]:
+        self._behind_held.add(client)
+        while client in self._held:
+            yield
+        self._behind_held.remove(client)
 
     def _send(self, envelope: Envelope, reply: bytes | bytearray) -> None:
         self._unpark(envelope)
@@ -132,5 +189,8 @@ class Dispatcher:
 
 
 def _encode(reply: dict[str, Any], request: dict[str, Any]) -> bytes:
-    echo = {"request_id": request["request_id"]} if "request_id" in request else {}
-    return pack(reply | echo)
+    return pack(reply | _echo(request))
+
+
+def _echo(request: dict[str, Any]) -> dict[str, Any]:
+    return {"request_id": request["request_id"]} if "request_id" in request else {}

@@ -20,13 +20,29 @@ SLICE_SECONDS, QUERY_SLICE_SECONDS = 0.02, 0.005
 LATENCY_SAMPLES = 200
 
 
+def is_change(request: messages.Message) -> bool:
+    return isinstance(request, messages.Observe | messages.Tick | messages.Withdraw)
+
+
 class Handlers:
     def __init__(self, store: Store, watch: Watch | None = None) -> None:
         self.store, self._watch = store, watch or Watch()
-        self._latencies: deque[float] = deque(maxlen=LATENCY_SAMPLES)
+        self.latencies: deque[float] = deque(maxlen=LATENCY_SAMPLES)
+        """Seconds from the start of an `observe` to the end of its sync."""
 
     def handle(self, request: messages.Message) -> Work[dict[str, Any]]:
         """Yields while there is more to do, and returns the reply. Raises `Refused`."""
+        began = time.monotonic()
+        reply = yield from self.answer(request)
+        if is_change(request):
+            self.store.commit()
+            reply["durable"] = self.store.durable
+        if isinstance(request, messages.Observe):
+            self.latencies.append(time.monotonic() - began)
+        return reply
+
+    def answer(self, request: messages.Message) -> Work[dict[str, Any]]:
+        """As `handle`, but the caller must await a change's sync, and fill in `durable`."""
         if isinstance(request, messages.Observe):
             return (yield from self._observe(request))
         if isinstance(request, messages.Tick):
@@ -45,8 +61,8 @@ class Handlers:
         mission = self.store.mission
         posterior, site = mission.posterior, mission.site
         latency, (memory_share, is_exact) = None, ahead.memory_use(posterior)
-        if self._latencies:
-            quantiles = 1000 * np.quantile(self._latencies, [0.5, 0.95, 1])
+        if self.latencies:
+            quantiles = 1000 * np.quantile(self.latencies, [0.5, 0.95, 1])
             latency = dict(zip(("median", "p95", "max"), quantiles, strict=True))
         return {
             "protocol": messages.PROTOCOL,
@@ -93,7 +109,7 @@ class Handlers:
         }
 
     def _observe(self, request: messages.Observe) -> Work[dict[str, Any]]:
-        received = began = time.monotonic()
+        began = time.monotonic()
         entries: list[Entry] = []
         results = []
         for content in request.measurements:
@@ -113,12 +129,12 @@ class Handlers:
             self._watch.note_measurement(outcome, self.store.mission)
             results.append(self._result(entry, outcome, request.details))
         self.store.record(entries, time.monotonic() - began)
-        self.store.commit()
-        self._latencies.append(time.monotonic() - received)
+        reply = {**self._progress(), "results": results}
         if not request.field:
-            return {**self._progress(), "results": results}
-        field = yield from self.handle(messages.FieldQuery())
-        return {**self._progress(), "results": results, "field": {"ok": True, **field}}
+            return reply
+        self.store.begin_commit()
+        field = yield from self.answer(messages.FieldQuery())
+        return {**reply, **self._progress(), "field": {"ok": True, **field}}
 
     def _tick(self, request: messages.Tick) -> dict[str, Any]:
         began, mission = time.monotonic(), self.store.mission
@@ -129,8 +145,8 @@ class Handlers:
             self.store.reload()
             raise
         self.store.record([entry], time.monotonic() - began)
-        self.store.commit()
         if refusal is not None:
+            self.store.begin_commit()
             self._watch.note_refused_tick(refusal)
             raise refusal
         return self._progress()
@@ -146,7 +162,6 @@ class Handlers:
             self.store.reload()
             raise
         self.store.record([entry], time.monotonic() - began)
-        self.store.commit()
         if needs_rebuild:
             yield from _in_slices(self.store.rebuild())
         mission = self.store.mission
@@ -168,7 +183,7 @@ class Handlers:
         return {
             "seq": mission.accepted,
             "step": mission.posterior.now,
-            "durable": self.store.durable,
+            "durable": False,
         }
 
     def _result(self, entry: Entry | None, outcome: Outcome, details: bool) -> dict[str, Any]:

@@ -8,12 +8,14 @@ import os
 import struct
 import zlib
 from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from auvspde.errors import InputError
 from auvspde.formats.files import sync
 from auvspde.formats.packing import pack
+from auvspde_service.mission.background import Background, Bell, Errand
 from auvspde_service.mission.blocks import BLOCK_BYTES, Blocks
 
 # All versions have one layout. The number keeps an earlier release out of the folder, as that
@@ -26,6 +28,10 @@ _FIELDS = struct.Struct("<3sB8sQII")
 _CRC = struct.Struct("<I")
 _HEADER_BYTES = _FIELDS.size + _CRC.size
 MAX_UNWRITTEN_BYTES = 16 * 2**20
+# Nobody waits for a sync that has taken this long. It is half of a default client's patience.
+STALL_SECONDS = 10.0
+# While syncs are this quick, waiting for one on the spot costs less than coming back for it.
+QUICK_SECONDS = 0.01
 
 
 class Record(NamedTuple):
@@ -113,35 +119,59 @@ class JournalReader:
         return self._record_at(data, self.end)[1] > rest
 
 
+class _Sync(NamedTuple):
+    """The first `size` queued bytes, up to record `serial`, on their way to the disk."""
+
+    errand: Errand[None]
+    size: int
+    serial: int
+
+
 class JournalWriter:
     """Appends at byte `end`, after record `serial`. What the disk refuses is kept and retried.
 
-    `new_folders` are those above the journal whose own names may not be on disk yet.
+    Another thread writes, and rings `bell` after each sync. `new_folders` are those above the
+    journal whose own names may not be on disk yet.
     """
 
     def __init__(
-        self, path: Path, checksum: str, end: int, serial: int, new_folders: Sequence[Path] = ()
+        self,
+        path: Path,
+        checksum: str,
+        end: int,
+        serial: int,
+        new_folders: Sequence[Path] = (),
+        bell: Bell | None = None,
     ) -> None:
-        self._new_folders = new_folders
+        self._file, self._tag = _File(path, end, new_folders), _tag(checksum)
+        self.serial = self.written_serial = self._tried_serial = self._wanted_serial = serial
         self.obstacle: OSError | None = None
         """While there is one, the folder is not ours, and every commit fails with it."""
-        self._path, self._tag, self._end = path, _tag(checksum), end
-        self.serial = serial
-        self.error: OSError | None = None
         self.loss: str | None = None
         """Why records were lost, until the caller has saved their effect and clears this."""
-        self.lost_records = 0
-        self._written_serial = serial
-        self._descriptor: int | None = None
+        self.losses = self.lost_records = 0
+        self._error: OSError | None = None
         self._unwritten = bytearray()
+        self._background, self._is_quick = Background(bell), True
+        self._sync: _Sync | None = None
+
+    @property
+    def is_stalled(self) -> bool:
+        errand = self._sync and self._sync.errand
+        return bool(errand and not errand.wait() and errand.seconds >= STALL_SECONDS)
+
+    @property
+    def error(self) -> OSError | None:
+        if self.is_stalled:
+            return OSError(f"the disk has not finished a sync in {STALL_SECONDS:g} s")
+        return self.obstacle or self._error
 
     def append(self, content: dict[str, Any]) -> None:
         """Queue a record; it is on disk after the next `commit` that leaves `error` None."""
         self.serial += 1
         payload = pack(content)
         if self.error and len(self._unwritten) + len(payload) > MAX_UNWRITTEN_BYTES:
-            self.loss = "records were given up while the disk refused them"
-            self.lost_records += 1
+            self._lose("records were given up while the disk refused them", self.lost_records + 1)
             return
         fields = _FIELDS.pack(
             _MAGIC, VERSION, self._tag, self.serial, len(payload), zlib.crc32(payload)
@@ -149,30 +179,85 @@ class JournalWriter:
         self._unwritten += fields + _CRC.pack(zlib.crc32(fields)) + payload
 
     def unwritten(self) -> Iterator[Record]:
-        """The records that are queued now."""
+        """The records after `written_serial`, as they are now."""
         return _records_in(bytes(self._unwritten))
 
+    def begin_commit(self) -> None:
+        """Have all that is queued synced: now, or together with the rest after the present sync."""
+        self._wanted_serial = self.serial
+        self.collect()
+        if self._sync is None:
+            self._begin_sync()
+            if self._sync is not None and self._is_quick:
+                self.collect(QUICK_SECONDS)
+
+    def is_settled(self, serial: int) -> bool:
+        """Whether the commit begun at record `serial` has succeeded, failed or stalled."""
+        return self._tried_serial >= serial or self.is_stalled
+
     def commit(self) -> None:
-        if self.obstacle:
-            self.error = self.obstacle
+        self.begin_commit()
+        while self._sync is not None and not self.is_stalled:
+            self.collect(STALL_SECONDS - self._sync.errand.seconds)
+
+    def collect(self, seconds: float = 0.0) -> None:
+        """Take note if the sync has ended, or does in `seconds`, and begin one that waited."""
+        if self._sync is None or not self._sync.errand.wait(seconds):
             return
-        if not self._unwritten:
-            return
+        (errand, size, self._tried_serial), self._sync = self._sync, None
+        self._is_quick = errand.seconds < QUICK_SECONDS
+        if self._file.was_replaced:
+            self._file.was_replaced = False
+            why = "the journal was deleted, replaced or cut short while in use"
+            self._lose(why, self.written_serial)
         try:
-            descriptor = self._open()
-            written = 0
-            while written < len(self._unwritten):
-                chunk = self._unwritten[written : written + 2**20]
-                written += os.pwrite(descriptor, chunk, self._end + written)
-            os.fdatasync(descriptor)
+            errand.result()
         except OSError as error:
             # After a failed sync the kernel may drop the pages, so all are written again.
-            self.error = error.with_traceback(None)
-            return
+            self._error = error.with_traceback(None)
+        else:
+            del self._unwritten[:size]
+            self._error, self.written_serial = None, self._tried_serial
+        if self._wanted_serial > self._tried_serial:
+            self._begin_sync()
+
+    def close(self) -> bool:
+        """False if a sync has stalled, and so the file stays open."""
+        if self._sync and not self._sync.errand.wait(STALL_SECONDS - self._sync.errand.seconds):
+            return False
+        self._background.close()
+        self._file.close()
+        return True
+
+    def _begin_sync(self) -> None:
+        if self.obstacle:
+            self._tried_serial = self.serial
+        elif not self._unwritten:
+            self._tried_serial = self.written_serial = self.serial
+        else:
+            data = bytes(self._unwritten)
+            errand = self._background.start(partial(self._file.append, data))
+            self._sync = _Sync(errand, len(data), self.serial)
+
+    def _lose(self, why: str, records: int) -> None:
+        self.loss, self.lost_records = why, records
+        self.losses += 1
+
+
+class _File:
+    """The writing thread's side. The other touches it only between syncs."""
+
+    def __init__(self, path: Path, end: int, new_folders: Sequence[Path]) -> None:
+        self._path, self._end, self._new_folders = path, end, new_folders
+        self._descriptor: int | None = None
+        self.was_replaced = False
+
+    def append(self, data: bytes) -> None:
+        descriptor, written = self._open(), 0
+        while written < len(data):
+            written += os.pwrite(descriptor, data[written : written + 2**20], self._end + written)
+        os.fdatasync(descriptor)
         self._end += written
-        self._written_serial = self.serial
-        self._unwritten.clear()
-        self.error = None
 
     def close(self) -> None:
         if self._descriptor is not None:
@@ -186,8 +271,7 @@ class JournalWriter:
             if held.st_nlink == 0 or held.st_size < self._end:
                 self._end = self._path.stat().st_size if self._path.exists() else 0
                 self.close()
-                self.loss = "the journal was deleted, replaced or cut short while in use"
-                self.lost_records = self._written_serial
+                self.was_replaced = True
         if self._descriptor is None:
             descriptor = os.open(self._path, os.O_WRONLY | os.O_CREAT, 0o644)
             try:

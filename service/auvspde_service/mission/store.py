@@ -7,9 +7,9 @@ import math
 import os
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,8 +17,9 @@ from auvspde import Emulator, InputError, Refused
 from auvspde.formats.container import Container, NewerFormat
 from auvspde.posterior import ahead
 from auvspde.work import Work
+from auvspde_service.mission.background import Background, Bell, Errand
 from auvspde_service.mission.folder import DISK_ERRORS, lock, yet_to_make
-from auvspde_service.mission.journal import JournalReader, JournalWriter
+from auvspde_service.mission.journal import JournalReader, JournalWriter, Record
 from auvspde_service.mission.merge import judged_anew
 from auvspde_service.mission.mission import Mission
 from auvspde_service.mission.records import JOURNAL, Entry, read_content, rebuilding
@@ -32,6 +33,8 @@ CHECKPOINT_FILE = Container("checkpoint", b"AUVSPDEc", version=3)
 REDO_SECONDS, REDO_WRITINGS = 1.0, 25
 CHECKPOINT_EVERY_SECONDS = 600.0
 RETRY_SECONDS = 5.0
+# A checkpoint that takes longer is a warning, and a stop does not wait for it.
+CHECKPOINT_STALL_SECONDS = 20.0
 
 log = logging.getLogger(__name__)
 
@@ -48,10 +51,18 @@ class _Start(NamedTuple):
     unseen: int = 0
 
 
+class _Draft(NamedTuple):
+    """A checkpoint's content, and how many losses the journal had when it was taken."""
+
+    content: dict[str, Any]
+    losses: int
+
+
 class Store:
     """Locks `folder` and resumes its `mission`. A folder that is refused is left untouched.
 
     If the disk will not have the folder, the mission begins in memory, and moves in when it can.
+    Only `commit` and `close` wait for a slow disk once `descriptor` is polled, and not for ever.
     """
 
     mission: Mission
@@ -75,8 +86,11 @@ class Store:
         self._was_durable = True
         self._checkpoint_error: str | None = None
         # A checkpoint's arrays never change, so it is written while the mission goes on.
-        self._writer = ThreadPoolExecutor(1)
-        self._writing: Future[float] | None = None
+        self._bell, self._is_polled = Bell(), False
+        self._writer = Background(self._bell)
+        self._draft: _Draft | None = None
+        self._writing: tuple[Errand[None], int] | None = None
+        self._volatile: str | None = None
         self._lock = -1
         self._new_folders: list[Path] = []
         self._damaged_bytes = self._unreadable_blocks = self._missing_at_start = self._unseen = 0
@@ -97,6 +111,15 @@ class Store:
     @property
     def durable(self) -> bool:
         return self._storage_error is None
+
+    def descriptor(self) -> int:
+        """For a loop to poll. It must call `collect` when this is readable."""
+        self._is_polled = True
+        return self._bell.descriptor
+
+    def collect(self) -> None:
+        self._bell.clear()
+        self._journal.collect()
 
     def health(self) -> dict[str, Any]:
         return {
@@ -132,21 +155,36 @@ class Store:
             began = time.monotonic()
 
     def commit(self) -> None:
-        """Sync what is queued. A disk that fails shows in `durable`; it does not raise."""
+        """Sync what is queued. A disk that fails or stalls shows in `durable`, and never raises."""
         self._journal.commit()
-        if self.durable != self._was_durable:
-            self._was_durable = self.durable
-            log.warning("durable again" if self.durable else f"not durable: {self._storage_error}")
+        self._log_durability()
+
+    def begin_commit(self) -> int:
+        """Begin to sync what is queued, and return a ticket for `verdict`."""
+        if self._is_polled:
+            self._journal.begin_commit()
+            self._log_durability()
+        else:
+            self.commit()
+        return self._journal.serial
+
+    def verdict(self, ticket: int) -> bool | None:
+        """Whether all that came before `ticket` is durable. None while that is open."""
+        if not self._journal.is_settled(ticket):
+            return None
+        return self.durable and self._journal.written_serial >= ticket
 
     def maintain(self) -> None:
         """Retry a failed disk, and write a checkpoint when one is due."""
-        if self._writing is not None and not self._writing.done():
+        self._journal.collect()
+        self._follow_checkpoint()
+        self._log_durability()
+        if self._draft or self._writing:
             return
-        self._await_checkpoint()
         waited = time.monotonic() - self._checked_at
         if self._journal.obstacle and waited > RETRY_SECONDS:
             self._move_in()
-        if not self.durable:
+        if self._journal_trouble:
             due = waited > RETRY_SECONDS
         elif self._redo_seconds > max(REDO_SECONDS, REDO_WRITINGS * self._checkpoint_seconds):
             # An anchor that is about to be compressed would only make it larger.
@@ -157,19 +195,29 @@ class Store:
             self._checkpoint()
 
     def reload(self) -> None:
-        """Go back to what is on disk, after a fault that may have left the mission half changed."""
-        self._await_checkpoint()
-        self.commit()
-        if self.durable:
-            self._journal.close()
-            self._resume()
+        """Go back to the records, after a fault that may have left the mission half changed."""
+        self.begin_commit()
+        if self._journal_trouble:
+            return
+        began = time.monotonic()
+        mission, serial, _ = self._starting_point(self._journal.unwritten())
+        missing = self._journal.serial - serial
+        for record in self._records_after(serial):
+            self._on_progress()
+            if content := read_content(record.payload):
+                missing -= 1
+                for entry in content.entries:
+                    mission.apply(entry)
+        if missing <= self._missing_records:
+            ahead.defer_compression(mission.posterior)
+            self.mission = mission
+            self._redo_seconds += time.monotonic() - began
+            self._finish_rebuild()
 
     def check_can_rebuild(self) -> None:
-        self.commit()
-        if not self.durable or self._missing_records:
-            raise Refused(
-                "cannot_rebuild", "the journal is not whole, so a rebuild would lose data"
-            )
+        self.begin_commit()
+        if self._journal_trouble or self._missing_records:
+            raise _not_whole()
 
     def rebuild(self) -> Work[None]:
         """While a withdrawal needs it, apply the journal anew. The old mission serves meanwhile."""
@@ -177,32 +225,43 @@ class Store:
             self.check_can_rebuild()
             self._is_rebuilding = True
             try:
-                fresh, done = self._blank_mission(self.mission.settings), 0
+                fresh = self._blank_mission(self.mission.settings, self._journal.unwritten())
+                done = 0
                 while done < self._journal.serial:
-                    self.check_can_rebuild()
                     last = self._journal.serial
-                    for record in self._reader():
-                        if done < record.serial <= last:
-                            content = read_content(record.payload)
-                            for entry in content.entries if content else ():
-                                fresh.apply(entry)
-                                yield
-                    done = last
+                    for record in self._records_after(done):
+                        if record.serial > done + 1:
+                            break
+                        content, done = read_content(record.payload), record.serial
+                        for entry in content.entries if content else ():
+                            fresh.apply(entry)
+                            yield
+                    # The disk may have lost some since the start.
+                    if done < last:
+                        raise _not_whole()
             finally:
                 self._is_rebuilding = False
             ahead.defer_compression(fresh.posterior)
             self.mission, self._redo_seconds = fresh, math.inf
 
     def close(self) -> None:
-        self._await_checkpoint()
+        self._is_polled = False
         if self._journal.obstacle:
             self._move_in()
-        if self._redo_seconds > 0 or not self.durable:
+        self.commit()
+        self._await_checkpoint()
+        if not self._writing and (self._redo_seconds > 0 or self._journal_trouble):
             self._checkpoint()
             self._await_checkpoint()
-        self._writer.shutdown()
-        self._journal.close()
-        self._release_folder()
+        self._writer.close()
+        # A stalled write may still land, so the folder stays ours until the process ends.
+        if self._journal.close() and not self._writing:
+            self._release_folder()
+
+    def _log_durability(self) -> None:
+        if self.durable != self._was_durable:
+            self._was_durable = self.durable
+            log.warning("durable again" if self.durable else f"not durable: {self._storage_error}")
 
     def _take_folder(self) -> None:
         self._new_folders = self._new_folders or yet_to_make(self._folder)
@@ -214,12 +273,13 @@ class Store:
             self._lock = -1
 
     def _journal_from(self, end: int, serial: int) -> JournalWriter:
-        return JournalWriter(self._folder / JOURNAL, self._checksum, end, serial, self._new_folders)
+        path = self._folder / JOURNAL
+        return JournalWriter(path, self._checksum, end, serial, self._new_folders, self._bell)
 
     def _stay_in_memory(self, error: OSError | InputError) -> None:
         why = getattr(error, "strerror", None) or error
         self._journal.obstacle = OSError(f"the state folder {self._folder} cannot be used: {why}")
-        self.commit()
+        self._log_durability()
 
     def _move_in(self) -> None:
         """Try the folder again. It may have come with a mission in it, as a late mount does."""
@@ -228,11 +288,14 @@ class Store:
             self._take_folder()
             if not any((self._folder / name).exists() for name in (JOURNAL, CHECKPOINT)):
                 journal.obstacle = None
+                self.begin_commit()
                 return
             if journal.loss:
                 raise InputError("it holds a mission, and too much has come since to add to that")
             self._resume()
         except (OSError, InputError) as error:
+            if self._journal is not journal:
+                self._journal.close()
             self._release_folder()
             self.mission, self._journal = mission, journal
             self._stay_in_memory(error)
@@ -244,11 +307,17 @@ class Store:
                 if entry := judged_anew(sent, self.mission):
                     self.mission.apply(entry)
                     self.record([entry], content.seconds / len(content.entries))
-        self.commit()
+        journal.close()
+        self.begin_commit()
         self._finish_rebuild()
 
     @property
     def _storage_error(self) -> str | None:
+        return self._journal_trouble or self._volatile
+
+    @property
+    def _journal_trouble(self) -> str | None:
+        """Unlike a volatile folder, this may pass, and leaves the journal short meanwhile."""
         error = self._journal.error
         return (error.strerror or str(error)) if error else self._journal.loss
 
@@ -319,7 +388,7 @@ class Store:
             )
         self._redo_seconds = time.monotonic() - began if serial > covered else 0.0
         self._journal.append({"settings": self.mission.settings.model_dump()})
-        self.commit()
+        self.begin_commit()
         if self._journal.error and self._journal.error.errno == errno.EACCES:
             raise self._journal.error
         self._finish_rebuild()
@@ -329,7 +398,7 @@ class Store:
             for _ in self.rebuild():
                 self._on_progress()
 
-    def _starting_point(self) -> _Start:
+    def _starting_point(self, unwritten: Iterable[Record] = ()) -> _Start:
         """The checkpoint's mission, or a new one if the journal must be applied from its start."""
         try:
             if start := self._from_checkpoint():
@@ -341,12 +410,13 @@ class Store:
             deque(self._reader(), 0)
             log.warning("rebuilding from the journal, as the checkpoint is unusable: %s", error)
             self._is_checkpoint_unusable = True
-        return _Start(self._blank_mission(self._settings))
+        return _Start(self._blank_mission(self._settings, unwritten))
 
-    def _blank_mission(self, settings: MissionSettings) -> Mission:
+    def _blank_mission(self, settings: MissionSettings, unwritten: Iterable[Record]) -> Mission:
         """One to apply the whole journal to."""
         # Few records have the word, so few are decoded.
-        marked = (at.payload for at in self._reader() if b"rebuild_until" in at.payload)
+        records = itertools.chain(self._reader(), unwritten)
+        marked = (at.payload for at in records if b"rebuild_until" in at.payload)
         entries = (entry for at in filter(None, map(read_content, marked)) for entry in at.entries)
         return Mission(self._emulator, settings, self._memory_bytes, rebuilding(entries))
 
@@ -376,6 +446,13 @@ class Store:
     def _reader(self) -> JournalReader:
         return JournalReader(self._folder / JOURNAL, self._checksum)
 
+    def _records_after(self, serial: int) -> Iterator[Record]:
+        """Up to the present one, whether the disk has them yet or not."""
+        written, unwritten = self._journal.written_serial, self._journal.unwritten()
+        if serial < written:
+            yield from (at for at in self._reader() if serial < at.serial <= written)
+        yield from (at for at in unwritten if serial < at.serial)
+
     def _entries_until(self, serial: int) -> Iterator[Entry]:
         for record in self._reader():
             if record.serial <= serial and (content := read_content(record.payload)):
@@ -392,38 +469,66 @@ class Store:
             self._is_checkpoint_unusable = False
 
     def _checkpoint(self) -> None:
-        self.commit()
-        self._redo_seconds, self._checked_at = 0.0, time.monotonic()
+        ticket = self.begin_commit()
+        self._checked_at = time.monotonic()
         # While the journal is stuck, any room that comes free is better spent on it.
         if self._journal.error is not None:
             return
         content = {
             "emulator": self._checksum,
             "settings": self.mission.settings.model_dump(),
-            "serial": self._journal.serial,
+            "serial": ticket,
             "unseen": self._unseen,
             "mission": self.mission.snapshot(),
         }
-        self._writing = self._writer.submit(self._write_checkpoint, content)
-        # What the journal gave up is safe again only if nothing is added meanwhile.
-        if self._journal.loss and self._await_checkpoint():
-            self._journal.loss = None
-            self.commit()
+        self._redo_seconds, self._draft = 0.0, _Draft(content, self._journal.losses)
+        self._follow_checkpoint()
+        if self._journal.loss and not self._is_polled:
+            self._await_checkpoint()
 
-    def _write_checkpoint(self, content: dict[str, Any]) -> float:
-        began = time.monotonic()
+    def _follow_checkpoint(self) -> None:
+        # One that ran ahead of the journal would, after a power cut, leave a gap in it.
+        if self._draft and self._journal.is_settled(self._draft.content["serial"]):
+            (content, losses), self._draft = self._draft, None
+            if self._journal.error is None:
+                self._writing = self._writer.start(partial(self._write_checkpoint, content)), losses
+            else:
+                self._redo_seconds = math.inf
+        if self._writing is None:
+            return
+        errand, losses = self._writing
+        if errand.wait():
+            self._writing = None
+            try:
+                errand.result()
+            except OSError as error:
+                self._note_no_checkpoint(error.strerror or str(error))
+                return
+            self._checkpoint_seconds, self._checkpoint_error = errand.seconds, None
+            # What the journal gave up is safe again, unless it has given up more since.
+            if losses == self._journal.losses:
+                self._journal.loss = None
+                self._log_durability()
+        elif errand.seconds >= CHECKPOINT_STALL_SECONDS:
+            why = f"the disk has not finished it in {CHECKPOINT_STALL_SECONDS:g} s"
+            if why != self._checkpoint_error:
+                self._note_no_checkpoint(why)
+
+    def _note_no_checkpoint(self, why: str) -> None:
+        self._checkpoint_error = why
+        log.warning("no checkpoint was written: %s", why)
+
+    def _write_checkpoint(self, content: dict[str, Any]) -> None:
         self._set_aside()
         CHECKPOINT_FILE.write(self._folder / CHECKPOINT, content)
-        return time.monotonic() - began
 
-    def _await_checkpoint(self) -> bool:
-        """Whether one was being written, and now is."""
-        writing, self._writing = self._writing, None
-        if writing is None:
-            return False
-        try:
-            self._checkpoint_seconds, self._checkpoint_error = writing.result(), None
-        except OSError as error:
-            self._checkpoint_error = error.strerror
-            log.warning("no checkpoint was written: %s", error)
-        return self._checkpoint_error is None
+    def _await_checkpoint(self) -> None:
+        self._follow_checkpoint()
+        if self._writing:
+            errand, _ = self._writing
+            errand.wait(CHECKPOINT_STALL_SECONDS - errand.seconds)
+            self._follow_checkpoint()
+
+
+def _not_whole() -> Refused:
+    return Refused("cannot_rebuild", "the journal is not whole, so a rebuild would lose data")
