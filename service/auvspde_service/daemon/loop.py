@@ -56,6 +56,7 @@ def serve(settings: Settings, on_ready: Callable[[str, str], None], follow_stdin
         readers: dict[Any, Callable[[], None]] = {
             router.socket: dispatcher.receive,
             publisher.socket: publisher.notice_subscriber,
+            store.descriptor(): store.collect,
         }
         if follow_stdin:
             readers[sys.stdin.fileno()] = lambda: stops.append("stdin")
