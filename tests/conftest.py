@@ -1,11 +1,17 @@
 import os
+import tempfile
+from pathlib import Path
 
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
 import auvspde  # noqa: F401  (loads every BLAS, so that the limit below reaches them all)
+from auvspde_service.mission.mounts import why_volatile
 
 threadpool_limits(1)
+# Many tests expect `durable: true`, which a state folder on tmpfs does not give.
+if why_volatile(Path(tempfile.gettempdir())) and os.access("/var/tmp", os.W_OK):
+    tempfile.tempdir = os.environ["TMPDIR"] = "/var/tmp"
 # Spares each of the many child processes the start of thread pools that it will not use.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 settings.register_profile(

@@ -22,6 +22,7 @@ from auvspde_service.mission.folder import DISK_ERRORS, lock, yet_to_make
 from auvspde_service.mission.journal import JournalReader, JournalWriter, Record
 from auvspde_service.mission.merge import judged_anew
 from auvspde_service.mission.mission import Mission
+from auvspde_service.mission.mounts import why_volatile
 from auvspde_service.mission.records import JOURNAL, Entry, read_content, rebuilding
 from auvspde_service.mission.settings import MissionSettings
 from auvspde_service.mission.upgrade import upgraded
@@ -266,6 +267,8 @@ class Store:
     def _take_folder(self) -> None:
         self._new_folders = self._new_folders or yet_to_make(self._folder)
         self._lock = lock(self._folder)
+        where = why_volatile(self._folder)
+        self._volatile = where and f"the state folder is {where}: a power cut would lose it"
 
     def _release_folder(self) -> None:
         if self._lock >= 0:
