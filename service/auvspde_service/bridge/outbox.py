@@ -16,13 +16,16 @@ TICK_SECONDS = 2.0
 VERIFY_SECONDS = 10.0
 # A call that outlasts the client's own timeouts by this much will never return.
 STUCK_SECONDS = 30.0
+# A reply can wait for two of the daemon's syncs, of up to 10 s each.
+MAX_TIMEOUT_SECONDS = 25.0
 
 
 class Outbox:
     """Holds readings until they are acknowledged. When it is full, the oldest give way.
 
     `variable` is what the readings measure; if it is None, the daemon's is filled in. Nothing
-    is sent to a daemon that maps another.
+    is sent to a daemon that maps another. `client` is the outbox's alone, and is given a longer
+    timeout if the daemon's disk needs one.
     """
 
     def __init__(self, client: Client, variable: str | None = None) -> None:
@@ -75,25 +78,37 @@ class Outbox:
             log.warning("%d measurements were not sent", self.unsent)
 
     def _run(self) -> None:
+        was_late = False
         while True:
             self._moved_at = time.monotonic()
             self._wake.clear()
             if self._closing.is_set() and not self.unsent:
                 return
+            is_verified = False
             try:
                 if self._moved_at >= self._verify_at and not self._maps_the_variable():
                     return
+                is_verified = True
+                if was_late:
+                    self._wait_longer()
+                    was_late = False
                 if self.unsent:
                     self._send_batch()
                 elif not self._wake.wait(TICK_SECONDS):
                     self._tick()
             except (NoReply, Refused) as error:
+                was_late = is_verified and isinstance(error, NoReply)
                 # Another daemon may answer next.
                 self._verify_at = time.monotonic()
                 cause = "no answer from" if isinstance(error, NoReply) else "refused by"
                 self._daemon.trouble(f"{cause} the daemon: buffering", f" {self.unsent} ({error})")
                 if self._closing.wait(0.1):
                     return
+
+    def _wait_longer(self) -> None:
+        """The daemon is there, so it was slow. Sending again as hastily would never end."""
+        timeout = self._client.timeout
+        self._client.timeout = max(timeout, min(2 * timeout, MAX_TIMEOUT_SECONDS))
 
     def _maps_the_variable(self) -> bool:
         mapped = str(self._client.status()["variable"])
