@@ -277,3 +277,23 @@ def test_ids_are_remembered_across_blocks_up_to_the_limit(monkeypatch):
         ids.add(str(index))
     restored = known_ids.KnownIds(*ids.snapshot())
     assert [index for index in range(60) if str(index) in restored] == list(range(10, 45))
+
+
+def test_a_failed_batch_keeps_what_came_before_the_fault(reopen, monkeypatch):
+    opened, measurements = reopen(), as_measurements(SAMPLES)
+    apply = opened.mission.apply
+
+    def failing(entry):
+        outcome = apply(entry)
+        if entry["id"] == "m5":
+            raise ArithmeticError
+        return outcome
+
+    monkeypatch.setattr(opened.mission, "apply", failing)
+    with pytest.raises(ArithmeticError):
+        observe(opened, measurements)
+    assert_holds(opened, SAMPLES[:5])
+    opened = reopen()
+    assert opened.mission.accepted == 5
+    observe(opened, measurements)
+    assert_holds(opened, SAMPLES)
