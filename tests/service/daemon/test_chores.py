@@ -97,7 +97,8 @@ def test_after_idle_time_a_neighbouring_cell_needs_no_solve(idle, monkeypatch):
     rest()
     monkeypatch.delattr(type(store.mission.emulator.dynamics.propagator), "apply")
     measure(store, 4, 2)
-    assert store.mission.posterior.field().variance[3, 4] < store.mission.emulator.nugget
+    field = store.mission.posterior.field()
+    assert field.variance[3, 4] / field.variance_scale < store.mission.emulator.nugget
 
 
 def test_publications_get_a_small_share_while_a_request_is_in_progress(idle, monkeypatch):
