@@ -19,6 +19,8 @@ SERVICE, CALIBRATION, ERROR, MANEUVER, EXTERNAL, BOOT = range(6)
 NO_OUTCOME, SUCCESS, FAILURE = range(3)
 REQUEST, START, STOP = 0, 0, 1
 MANEUVER_DONE = 128
+GROUND, AIR, WATER = range(3)
+TRACKER_METRES, BRAKE_METRES = 2.5, 1.2
 
 
 class Reference(NamedTuple):
@@ -48,7 +50,11 @@ def _message(kind, payload, source=VEHICLE, destination=0xFFFF):
 
 
 class ScriptedVehicle:
-    """`step` moves it and returns what it says. It moves `haste` times faster than it is told."""
+    """`step` moves it and returns what it says. It moves `haste` times faster than it is told.
+
+    `point` is where it truly is. Under water with no bottom lock, navigation misses the current, by
+    `error`, until a fix. `floor` is a depth, or a function of the point. `track` has the truth.
+    """
 
     def __init__(self, lat, lon, haste=1.0):
         self._origin, self._haste = (lat, lon), haste
@@ -62,10 +68,26 @@ class ScriptedVehicle:
         self._leader, self._goal, self._error = None, None, ""
         self._timeout = self._heard_at = 0.0
         self._will_miss_arrival = False
+        self.error, self.has_lock, self.medium, self.hacc = 0j, True, WATER, 2.0
+        self.battery, self.drain, self.has_tracker, self.tells_brakes = 90.0, 0.0, False, False
+        self.track, self.log_book, self.brakes = [], [], 0
+        self._tracks_since, self._is_braking = None, False
 
     @property
     def position(self):
-        lon, lat = self._projection(self.point.real, self.point.imag, inverse=True)
+        """As its navigation has it."""
+        return self._place(self.point + self.error)
+
+    @property
+    def altitude(self):
+        floor = self.floor(self.point) if callable(self.floor) else self.floor
+        return math.inf if floor is None else floor - self.depth
+
+    def text(self, text):
+        self._said.append(_message(160, _text("console") + _text(text), OPERATOR, VEHICLE))
+
+    def _place(self, point):
+        lon, lat = self._projection(point.real, point.imag, inverse=True)
         return lat, lon, self.depth
 
     def abort(self, destination=VEHICLE):
@@ -110,6 +132,8 @@ class ScriptedVehicle:
                 self._hear_start(source, whole[20:-2])
             elif kind == 479:
                 self._hear_reference(source, whole[20:-2])
+            elif kind == 103:
+                self.log_book.append((whole[20], whole[33 + whole[29] : -2].decode()))
 
     def step(self, seconds):
         self.now += seconds
@@ -117,32 +141,65 @@ class ScriptedVehicle:
             self._said.append(self._following(state=6))
             self.stop(is_relayed=False)
         self._move(seconds * self._haste)
-        if self._goal and self._will_miss_arrival and abs(self._goal[0] - self.point) <= 7.5:
+        if self._goal and self._will_miss_arrival and abs(self._offset()) <= 7.5:
             self.fail("expected new path control reference")
         self._report()
         if self.has_navigation:
-            altitude = -1 if self.floor is None else self.floor - self.depth
-            fields = 0, self.point.imag, self.point.real, *[0] * 13, self.depth, altitude
+            altitude, believed = (
+                -1 if self.floor is None else self.altitude,
+                self.point + self.error,
+            )
+            fields = 0, believed.imag, believed.real, *[0] * 13, self.depth, altitude
             origin = map(math.radians, self._origin)
             self._said.append(_message(350, struct.pack("<dd18f", *origin, *fields)))
         if self.salinity:
             self._said.append(_message(270, struct.pack("<f", self.salinity + self.depth)))
         validity = 511 if self.has_gps and self.depth < 0.3 else 0
-        self._said.append(_message(253, struct.pack("<H", validity) + bytes(54)))
+        lat, lon = map(math.radians, self._place(self.point)[:2])
+        fix = validity, 0, 0, 0, 0, 0, lat, lon, 0, 8, 0, 0, 1, 1, self.hacc, 1
+        self._said.append(_message(253, struct.pack("<HBHBBfddfB6f", *fix)))
+        if validity and self.hacc <= 20:
+            self.error = 0j
+        if self.has_lock:
+            self._said.append(_message(259, struct.pack("<B3d", 7, 0, 0, 0)))
+        if self.medium is not None:
+            self._said.append(_message(508, bytes([self.medium])))
+        self.battery -= self.drain * seconds
+        self._said.append(_message(279, struct.pack("<ff", self.battery, 100) + _text("")))
+        self.track.append((self.now, self.point, self.depth, self.altitude))
         said, self._said = b"".join(self._said), []
         return said
 
     def _move(self, seconds):
         self.point += self.current * seconds
-        goal, depth, speed = self._goal or (self.point, 0.0, 1.0)
-        climb = speed * seconds * math.sin(math.radians(15))
-        self.depth += max(-climb * self.can_climb, min(climb, depth - self.depth))
-        offset = goal - self.point
+        self.error -= self.current * seconds * (not self.has_lock)
+        _, depth, speed = self._goal or (None, 0.0, 1.0)
+        if self.has_tracker and self._goal:
+            depth, speed = self._tracked(depth, speed)
+        # With the propeller stopped it floats up.
+        climb = (speed or 0.5) * seconds * math.sin(math.radians(15))
+        self.depth += max(-climb * self.can_climb, min(climb, depth * bool(speed) - self.depth))
+        offset = self._offset()
         if abs(offset) > 7.5:
             # It turns on a circle of 5 m.
             turn = cmath.phase(offset / self._course)
             self._course *= cmath.rect(1, math.copysign(min(abs(turn), speed * seconds / 5), turn))
             self.point += self._course * min(speed * seconds, abs(offset) - 7.4)
+
+    def _offset(self):
+        return self._goal[0] - self.point - self.error if self._goal else 0j
+
+    def _tracked(self, depth, speed):
+        """The tracker needs a moment to take over, and each new target makes it start again."""
+        if self._tracks_since is None and self.altitude < TRACKER_METRES:
+            self._tracks_since = self.now
+        must_brake = self.altitude < (TRACKER_METRES if self._is_braking else BRAKE_METRES)
+        if must_brake != self._is_braking:
+            self._is_braking, self.brakes = must_brake, self.brakes + must_brake
+            self._said += [_message(413, bytes([must_brake]))] * self.tells_brakes
+        if self._tracks_since is not None and self.now - self._tracks_since >= 2:
+            depth = min(depth, self.depth + self.altitude - TRACKER_METRES)
+        return depth, 0.0 if must_brake else speed
 
     def _hear_start(self, source, payload):
         kind, operation, _, size = struct.unpack_from("<BBHH", payload)
@@ -174,7 +231,7 @@ class ScriptedVehicle:
             goal, was = (complex(*self._projection(lon, lat)), depth, speed), self._goal
             if goal != was:
                 # DUNE loses track of its path when, far from the target, only the depth changes.
-                is_far = abs(goal[0] - self.point) >= 15
+                is_far, self._tracks_since = abs(goal[0] - self.point - self.error) >= 15, None
                 self._will_miss_arrival = is_far and was is not None and was[::2] == goal[::2]
             self._goal = goal
             self._heard_at = self.now

@@ -67,12 +67,15 @@ class FixedMap:
 class Rig:
     """It is also the helm's adviser, which `has_daemon`, `has_samples` and `has_plans`."""
 
-    def __init__(self, site, start, limits=None, home=None, information=1.0, system=None, **timing):
+    def __init__(
+        self, site, start, limits=None, home=None, information=1.0, system=None, rounds=1, **timing
+    ):
         self.chart, timing = Chart(site), Timing(**{"mission": 300.0, "lull": 5.0} | timing)
         self.lattice = Lattice(SafeWater(self.chart, limits or vehicle_limits()))
-        self._planner = Planner(FixedMap(site, information), self.lattice, rounds=1)
+        self._planner = Planner(FixedMap(site, information), self.lattice, rounds=rounds)
         self.vehicle = ScriptedVehicle(*self.chart.degrees(self.chart.point(*start)))
         self.answered_at, self.measured_at, self.fault = 0.0, 0.0, None
+        self.is_stuck = False
         self.has_daemon = self.has_samples = self.has_plans = True
         pilot = Pilot(self.lattice, None if home is None else self.chart.point(*home))
         authority = Authority(OWN_ID, "auvspde-test", timing, system)
@@ -92,12 +95,15 @@ class Rig:
             said, now = self.vehicle.step(tick), self.vehicle.now
             if self.has_daemon:
                 self.answered_at = now
-                self.measured_at = now if self.has_samples else self.measured_at
+                self.measured_at = (
+                    now if self.has_samples and not self.is_stuck else self.measured_at
+                )
             for report in filter(None, map(decode, self._unpacker.feed(said))):
                 self.helm.hear(report, now)
             if command := self.helm.command(now):
                 assert not self.helm.is_over
-                self.vehicle.hear(encode(command, OWN_ID, self.helm.authority.vehicle))
+                for each in (*self.helm.take_notes(), command):
+                    self.vehicle.hear(encode(each, OWN_ID, self.helm.authority.vehicle))
             afterwards += self.helm.is_over
             if afterwards > 4 or until():
                 break

@@ -20,6 +20,8 @@ from auvspde_service.protocol.endpoints import REQUESTS
 from auvspde_service.steering.timing import Timing
 
 MAX_SPEED = 3.0
+# DUNE's bottom tracker takes over at 2.5 m. A chart's floor is a level, so it is cautious already.
+CHART_CLEARANCE_METRES, ALTITUDE_METRES = 1.0, 3.0
 
 app = Typer(help="Let the planner command a live vehicle.")
 
@@ -34,7 +36,9 @@ def imc(
     minutes: Annotated[float, Option(help="How long the mission lasts, with the way home.")],
     max_depth: Annotated[float, _metres("The vehicle stays above this.")],
     min_depth: Annotated[float | None, _metres("The survey's least depth. Default: 0.5.")] = None,
-    clearance: Annotated[float, _metres("Kept above the sea floor.")] = 1.0,
+    clearance: Annotated[
+        float | None, _metres("Kept above the sea floor. Default: 3 if measured, 1 by the chart.")
+    ] = None,
     margin: Annotated[float, _metres("Kept from land, and the grid's and area's edges.")] = 15.0,
     area: Annotated[
         Path | None, Option("--area", "--polygon", help="A GeoJSON polygon to stay inside.")
@@ -58,6 +62,13 @@ def imc(
     wait: Annotated[
         float, Option(metavar="SECONDS", help="How long to wait for the vehicle to be ready.")
     ] = Timing.wait,
+    min_battery: Annotated[
+        float, Option(metavar="PERCENT", min=0, max=100, help="Be home with this much left.")
+    ] = 30.0,
+    return_within: Annotated[float, _metres("Come back in from this far outside the area.")] = 50.0,
+    hold: Annotated[
+        float, Option(metavar="MINUTES", help="Hold the position this long at the end.")
+    ] = 0.0,
     dry_run: Annotated[bool, Option("--dry-run", help="Print targets, and send nothing.")] = False,
     system: Annotated[str | None, Option(help="The vehicle, by name or number.")] = None,
     imc_id: Annotated[str, Option(metavar="NUMBER", help="This program's IMC id.")] = "0x4123",
@@ -72,6 +83,8 @@ def imc(
     from auvspde_service.steering.pilot import ARRIVAL_METRES, DEPTH_TOLERANCE_METRES
 
     _check_positive(minutes=minutes, surface_every=surface_every, patience=patience, wait=wait)
+    if not (0 <= hold < math.inf and 0 <= return_within < math.inf and min_battery >= 0):
+        raise InputError("--hold, --return-within and --min-battery must be 0 or more")
     if not 0 <= max_depth < math.inf:
         raise InputError("--max-depth must be 0 or more metres")
     if not 0 < speed <= MAX_SPEED:
@@ -86,22 +99,26 @@ def imc(
         min_depth=min(0.5, max_depth) if min_depth is None else min_depth,
         margin=margin,
         slack=ARRIVAL_METRES,
-        clearance=clearance,
+        clearance=CHART_CLEARANCE_METRES if clearance is None else clearance,
+        least_altitude=ALTITUDE_METRES if clearance is None else clearance,
+        least_charge=min_battery,
         turn_radius=turn_radius,
         max_pitch=max_pitch,
         overshoot=DEPTH_TOLERANCE_METRES,
     )
-    timing = Timing(60 * minutes, 60 * surface_every, wait, patience)
+    timing = Timing(60 * minutes, 60 * surface_every, wait, patience, 60 * hold)
     vehicle = connection.vehicle_address(address)
-    orders = Orders(vehicle, limits, timing, _imc_id(imc_id), system, area, home, front)
+    orders = Orders(
+        vehicle, limits, timing, _imc_id(imc_id), system, area, home, front, return_within
+    )
     keys = connection.client_keys(key, server_key)
     steering = Steering(orders, lambda: Client(requests, 2.0, 1, keys))
 
     if dry_run:
-        targets, obstacle = steering.rehearse()
+        targets, lacks = steering.rehearse()
         for target, reason in targets:
             print(f"{target}: {reason}")
-        remark(f"nothing was sent; a real run would {f'wait: {obstacle}' if obstacle else 'start'}")
+        remark(f"nothing was sent; a real run would {', and '.join(lacks) or 'start'}")
         return
 
     signals: SimpleQueue[str] = SimpleQueue()
@@ -109,8 +126,10 @@ def imc(
         # Under nohup, a lost terminal is meant to change nothing.
         if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, lambda n, _: signals.put(f"got {signal.Signals(n).name}"))
+    recalls: SimpleQueue[str] = SimpleQueue()
+    signal.signal(signal.SIGUSR1, lambda *_: recalls.put("got SIGUSR1, to come home"))
     with _logging_aside():
-        helm = steering.run(signals)
+        helm = steering.run(signals, recalls)
     if not helm.is_sound:
         raise InputError(f"steering has stopped for good: {helm.reason}")
     print_facts({"ended": helm.reason})

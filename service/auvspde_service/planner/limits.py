@@ -26,7 +26,8 @@ class Limits:
     `margin` is kept from land, the grid's edge and the edge of `area`, and `clearance` from the
     sea floor. `slack` is how far from a waypoint the vehicle may turn for the next one; planned
     legs keep it on top of the margin. `overshoot` is how far the vehicle may sink below its target;
-    targets keep it above `max_depth`.
+    targets keep it above `max_depth`. `least_altitude` takes the place of `clearance` over a floor
+    that the vehicle measures. `least_charge` is the per cent of battery to end with.
     """
 
     speed: float
@@ -39,6 +40,8 @@ class Limits:
     max_pitch: float = 15.0
     area: Any = None
     overshoot: float = 0.0
+    least_altitude: float | None = None
+    least_charge: float = 0.0
 
     def __post_init__(self) -> None:
         if not 0 < self.speed < math.inf:
@@ -54,6 +57,10 @@ class Limits:
     @property
     def deepest_target(self) -> float:
         return max(self.max_depth - self.overshoot, 0.0)
+
+    @property
+    def altitude(self) -> float:
+        return self.clearance if self.least_altitude is None else self.least_altitude
 
     @property
     def slope(self) -> float:

@@ -10,7 +10,7 @@ from scipy.special import ndtr
 from auvspde import InputError
 from auvspde.types import Floats, Ints
 from auvspde_service.client import Client
-from auvspde_service.planner.chart import Points, Waypoint
+from auvspde_service.planner.chart import Point, Points, Waypoint
 from auvspde_service.planner.lattice import ANY_HEADING, Lattice
 from auvspde_service.planner.search import Search
 from auvspde_service.planner.sketch import (
@@ -32,6 +32,9 @@ _HORIZON, _DIVE_SPACING = 18, 0.75
 # the front, but where the variance will be is known ahead, so the field gets fewer, better plans.
 _FOR_FRONT, _FOR_FIELD = (1.8, 12), (4.0, 40)
 _GOAL_CHOICES = 150
+# Home stays within this share of the way that is left, so that the survey need not be broken off.
+# A path that strays this much further loses all its gain.
+_HOME_SHARE, _ASTRAY_METRES = 0.7, 100.0
 # A sample still improves the maps of past steps. Those are dear to ask about, so each of them adds
 # this much to the weight of the present.
 _PAST_WEIGHT = 0.2
@@ -67,8 +70,17 @@ class Planner:
         self._reach: float | None = None
         self._goals = np.zeros(0, int)
 
-    def plan(self, ahead: Sequence[Waypoint], seconds_left: float) -> Plan:
-        """What should follow `ahead`, the waypoints from the vehicle's last to its last planned."""
+    def plan(
+        self,
+        ahead: Sequence[Waypoint],
+        seconds_left: float,
+        home: Point | None = None,
+        pace: float = 1.0,
+    ) -> Plan:
+        """What should follow `ahead`, the waypoints from the vehicle's last to its last planned.
+
+        With a `home`, the path keeps it in reach at `pace` times the vehicle's speed.
+        """
         lattice, speed, status = self._lattice, self._water.limits.speed, self._client.status()
         if self._reach is None:
             self._reach = measure_reach(self._client, lattice, status["last_step"])
@@ -88,7 +100,7 @@ class Planner:
 
         dives = math.ceil(horizon / (_DIVE_SPACING * spacing))
         prospects = (variance * weights).sum(axis=0)
-        nodes = self._best_path(near, prospects, flown, dives, horizon, metres)
+        nodes = self._best_path(near, prospects, flown, dives, horizon, metres, home, pace)
         by_level = weights.sum(axis=(1, 2)) / np.maximum(self._chart.wet.sum(axis=(1, 2)), 1)
         depths = self._depths(nodes, variance * by_level[:, None, None], ahead)
         goal = "the field" if self._threshold is None else f"the front at {self._threshold:g}"
@@ -120,6 +132,8 @@ class Planner:
         dives: int,
         horizon: float,
         metres: float,
+        home: Point | None,
+        pace: float,
     ) -> Ints:
         """Up to the horizon a path is judged by the sketch, and past it by the map `prospects`."""
         lattice, start = self._lattice, int(self._lattice.nearest(flown[-1])[0])
@@ -132,6 +146,10 @@ class Planner:
         sequels *= min(1.0, metres / horizon - 1)
         progress, best_gain = (np.arange(dives) + 0.5) / dives, 0.0
         known: dict[bytes, float] = {}
+        to_home = np.zeros(len(lattice.points))
+        if home is not None:
+            to_home = lattice.routes_to(nearest := int(lattice.nearest(home)[0]))[0].clip(max=1e9)
+            goals = np.union1d(goals, [nearest])
 
         def merit(nodes: Ints, lengths: Floats) -> Floats:
             nonlocal best_gain
@@ -145,12 +163,16 @@ class Planner:
                 known.update(zip(fresh, found, strict=True))
             gains = np.array([known[key] for key in keys])
             best_gain = best_gain or gains.max()
-            return gains + best_gain * sequels[passed[:, -1]]
+            in_reach = np.maximum(_HOME_SHARE * pace * (metres - marks[:, 0]), 0)
+            astray = np.maximum(to_home[passed] - in_reach, 0).max(axis=1) / _ASTRAY_METRES
+            return gains + best_gain * (sequels[passed[:, -1]] - astray)
 
         heading = lattice.heading(*flown[-2:]) if len(flown) > 1 else ANY_HEADING
         search = Search(lattice, goals, start, heading, horizon)
         odds = near.information(goals)
         odds = odds / (odds.max() or 1) + 1e-6
+        if home is not None:
+            odds[to_home[goals].argmin()] = odds.sum() / 4
         nodes, self._goals = search.best(merit, odds, self._goals, self._rounds)
         return nodes
 

@@ -20,7 +20,10 @@ log = logging.getLogger(__name__)
 
 
 class ThreadedAdviser:
-    """An `Adviser`. `emulator` is the checksum of the one whose chart the lattice was made from."""
+    """An `Adviser`. `emulator` is the checksum of the one whose chart the lattice was made from.
+
+    It `is_fed` once any measurement has been seen to reach the daemon.
+    """
 
     def __init__(
         self,
@@ -31,6 +34,7 @@ class ThreadedAdviser:
     ) -> None:
         self.answered_at = self.measured_at = -math.inf
         self.fault: str | None = None
+        self.is_stuck = self.is_fed = False
         self._connect, self._emulator = connect, emulator
         self._lattice, self._threshold = lattice, threshold
         self._questions: SimpleQueue[Question] = SimpleQueue()
@@ -70,6 +74,7 @@ class ThreadedAdviser:
 
     def _watch(self, client: Client) -> None:
         accepted, is_reachable = None, True
+        sent: int | None = None
         while not self._closing.is_set():
             try:
                 status = client.status()
@@ -84,8 +89,11 @@ class ThreadedAdviser:
                     self._say(logging.INFO, "the daemon is back")
                 if status["emulator"] != self._emulator:
                     self.fault = "the daemon now serves another emulator"
-                if status["accepted"] != accepted:
+                self.is_stuck = status["health"]["sensor_stuck"]
+                if status["accepted"] != accepted and not self.is_stuck:
                     self.measured_at = time.monotonic()
+                before, sent = sent, status["accepted"] + status["rejected"]
+                self.is_fed |= before not in (None, sent)
                 accepted, is_reachable = status["accepted"], True
                 self.answered_at = time.monotonic()
             self._closing.wait(_RETRY_SECONDS)

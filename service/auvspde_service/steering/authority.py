@@ -28,6 +28,7 @@ class Standing(Enum):
     REQUESTED = auto()
     GRANTED = auto()
     FINISHING = auto()
+    FAILING = auto()
     OVER = auto()
 
 
@@ -54,7 +55,7 @@ class Authority:
         if isinstance(report, Name):
             self._names[report.source] = report.name
         elif isinstance(report, Abort):
-            if self._may_be_for_vehicle(report.destination):
+            if self.may_be_for_vehicle(report.destination):
                 self.lose(f"the vehicle was sent an abort by 0x{report.source:04x}")
         elif isinstance(report, PlanMessage):
             self._hear_plan_message(report, now)
@@ -90,6 +91,11 @@ class Authority:
         assert self.standing is Standing.GRANTED
         self.standing, self._asked_at = Standing.FINISHING, now
 
+    def give_up(self, now: float) -> None:
+        """Send nothing more, so that the plan fails. A stop request could end somebody else's."""
+        assert self.standing is Standing.GRANTED
+        self.standing, self._asked_at = Standing.FAILING, now
+
     def permits(self, command: Command, now: float) -> bool:
         """The last word before a command is sent."""
         if isinstance(command, Start) and (obstacle := self.obstacle(now)):
@@ -98,20 +104,24 @@ class Authority:
 
     def lose(self, reason: str) -> None:
         if self.standing is not Standing.OVER:
-            self.standing, self.loss = Standing.OVER, reason
+            is_meant = self.standing is Standing.FAILING
+            self.standing, self.loss = Standing.OVER, None if is_meant else reason
 
     def check(self, now: float) -> None:
         """Silence may hide an abort, so it counts as one."""
         if self.standing is Standing.WAITING:
             return
         stale = self._timing.stale
-        if self.standing is not Standing.GRANTED and now - self._asked_at > stale:
+        if self.standing is Standing.FAILING:
+            if now - self._asked_at > self._timing.reference_timeout + stale:
+                self.standing, self.loss = Standing.OVER, "the vehicle did not fail the plan"
+        elif self.standing is not Standing.GRANTED and now - self._asked_at > stale:
             what = "start" if self.standing is Standing.REQUESTED else "end"
             self.lose(f"the vehicle did not confirm the plan's {what} in {stale:g} s")
         elif now - min(self._mode_at, self._state_at) > stale:
             self.lose(f"the vehicle has not reported its state for {stale:g} s")
 
-    def _may_be_for_vehicle(self, destination: int) -> bool:
+    def may_be_for_vehicle(self, destination: int) -> bool:
         return self.vehicle is None or destination in (self.vehicle, *_EVERYONE)
 
     def _is_vehicle(self, source: int) -> bool:
@@ -182,11 +192,7 @@ class Authority:
                 self.lose(f"the vehicle failed the plan: {message.detail}")
             return
         is_echo = message.source == self._own_id and message.plan == self.plan
-        if (
-            message.kind != "REQUEST"
-            or is_echo
-            or not self._may_be_for_vehicle(message.destination)
-        ):
+        if message.kind != "REQUEST" or is_echo or not self.may_be_for_vehicle(message.destination):
             return
         if message.operation == "STOP":
             self.lose(f"the vehicle was told to stop by 0x{message.source:04x}")

@@ -7,10 +7,29 @@ from auvspde_service.planner.chart import Waypoint
 from auvspde_service.planner.lattice import Lattice
 from auvspde_service.steering.authority import Authority, Standing
 from auvspde_service.steering.pilot import Pilot
-from auvspde_service.steering.reports import Command, Finish, Fix, Position, Report, Start, Target
+from auvspde_service.steering.reckoning import Reckoning
+from auvspde_service.steering.reports import (
+    BottomLock,
+    Brake,
+    Charge,
+    Command,
+    Finish,
+    Fix,
+    Medium,
+    Note,
+    Position,
+    Report,
+    Start,
+    Target,
+    Text,
+)
 from auvspde_service.steering.senses import Senses
 from auvspde_service.steering.timing import Timing
-from auvspde_service.steering.voyage import Adviser, Voyage
+from auvspde_service.steering.voyage import SURFACE_METRES, Adviser, Phase, Voyage
+
+RECALL_TEXT = "auvspde home"
+# Under water and under way, a vehicle that makes less than this share of its speed has braked.
+_STALLED_SHARE, _STALL_SECONDS = 0.2, 2.0
 
 log = logging.getLogger(__name__)
 
@@ -31,6 +50,10 @@ class Helm:
         self._adviser, self._timing, self._began_at = adviser, timing, now
         self._chart = lattice.water.chart
         self._senses = Senses(timing)
+        self._limits = lattice.water.limits
+        self._reckoning = Reckoning(self._limits.speed)
+        self._is_braking = self._hears_brakes = False
+        self._marked = -math.inf, 0j
         self._voyage: Voyage | None = None
         self._position: Position | None = None
         self._position_at = self._sent_at = -math.inf
@@ -48,7 +71,9 @@ class Helm:
         """Whether it ended as planned or as a signal asked."""
         if self._voyage is None:
             return self._was_called_off
-        return self._voyage.is_sound and self.authority.loss is None
+        # A vehicle that holds its position is waiting for the operator to take over.
+        is_released = self.authority.loss is None or self._voyage.phase is Phase.HOLD
+        return self._voyage.is_sound and is_released
 
     @property
     def reason(self) -> str:
@@ -58,21 +83,58 @@ class Helm:
 
     def hear(self, report: Report, now: float) -> None:
         self.authority.hear(report, now)
+        if (
+            isinstance(report, Text)
+            and report.text.strip().casefold() == RECALL_TEXT
+            and self.authority.may_be_for_vehicle(report.destination)
+        ):
+            self.recall(f"0x{report.source:04x} asked for it to come home", now)
         if report.source != self.authority.vehicle:
             return
-        if isinstance(report, Position):
-            self._position, self._position_at = report, now
-            self._senses.hear_altitude(report.depth, report.altitude, now)
-        elif isinstance(report, Fix):
-            self._senses.hear_fix(report.is_valid, now)
+        match report:
+            case Position():
+                self._position, self._position_at = report, now
+                self._senses.hear_altitude(report.depth, report.altitude, now)
+                self._reckoning.hear_position(self._chart.locate(report.lat, report.lon), now)
+            case Fix():
+                self._senses.hear_fix(report.is_valid, report.rejection, now)
+                if report.is_valid:
+                    point = self._chart.locate(report.lat, report.lon)
+                    self._reckoning.hear_fix(point, self._senses.fixed_at == now)
+            case BottomLock():
+                self._reckoning.hear_lock(now)
+            case Medium():
+                self._senses.hear_medium(report.medium, now)
+            case Charge():
+                self._senses.hear_charge(report.percent, now)
+            case Brake():
+                self._hears_brakes = True
+                self._note_brake(
+                    report.is_on, "the vehicle has braked, for the floor or an obstacle"
+                )
 
     def interrupt(self, reason: str, now: float) -> None:
-        if self._voyage:
+        """Stop where it is."""
+        if self._voyage and self.authority.standing is not Standing.FAILING:
             self._voyage.interrupt(reason, now)
             self._sent_at = -math.inf
         elif not self.is_over:
             self._was_called_off = True
             self.authority.lose(f"{reason}, before the plan was started")
+
+    def recall(self, reason: str, now: float) -> None:
+        """Come home now."""
+        if self._voyage:
+            self._voyage.recall(reason, self.place(now), now)
+        else:
+            self.interrupt(reason, now)
+
+    def take_notes(self) -> list[Note]:
+        """For the log book. They go out only with a command, so never after a takeover."""
+        if self._voyage is None or self.authority.standing is Standing.REQUESTED:
+            return []
+        notes, self._voyage.notes = self._voyage.notes, []
+        return notes
 
     def place(self, now: float) -> Waypoint | None:
         """Where the vehicle is, unless that is stale."""
@@ -91,10 +153,10 @@ class Helm:
             return "the daemon does not answer"
         if reason := self._adviser.fault or self._pilot.obstacle(at):
             return reason
-        seconds = self._pilot.metres_home(at) / self._lattice.water.limits.speed
+        seconds = self._pilot.metres_home(at) / self._limits.speed
         if seconds > self._timing.mission:
             return "the way home takes longer than the whole mission"
-        return None
+        return self._senses.obstacle(self._limits.least_charge, now)
 
     def command(self, now: float) -> Command | None:
         authority = self.authority
@@ -102,12 +164,17 @@ class Helm:
         if authority.standing is Standing.WAITING:
             return self._start(now)
         is_due = now - self._sent_at >= self._timing.reference_every
-        if not is_due or authority.standing in (Standing.REQUESTED, Standing.OVER):
+        if not is_due or authority.standing not in (Standing.GRANTED, Standing.FINISHING):
             return None
         self._sent_at = now
         if authority.standing is Standing.GRANTED:
             if target := self._steer(now):
                 return target
+            assert self._voyage is not None and self._position is not None
+            if not self._voyage.is_sound:
+                # DUNE's own supervisors arm only after a plan has failed.
+                authority.give_up(now)
+                return Target(self._position.lat, self._position.lon, 0.0, 0.0)
             authority.finish(now)
         last = self._target or self._position
         assert last is not None
@@ -118,9 +185,9 @@ class Helm:
         if obstacle is None and self.authority.is_fresh(now):
             log.info("starting the plan %r: the vehicle is ready and idle", self.authority.plan)
             self.authority.request(now)
-            self._voyage = Voyage(
-                self._lattice, self._pilot, self._adviser, self._senses, self._timing, now
-            )
+            launch, known = self.place(now), (self._adviser, self._senses, self._reckoning)
+            assert launch is not None
+            self._voyage = Voyage(self._lattice, self._pilot, *known, self._timing, launch, now)
             return Start(self.authority.plan, self._timing.reference_timeout)
         if obstacle is None:
             return None
@@ -139,9 +206,27 @@ class Helm:
         waypoint = self._voyage.target(at, now)
         if waypoint is None:
             return None
+        self._watch_speed(at, now)
         if waypoint != self._waypoint:
             lat, lon = self._chart.degrees(waypoint.point)
             self._waypoint = waypoint
-            self._target = Target(lat, lon, waypoint.depth, self._lattice.water.limits.speed)
+            self._target = Target(lat, lon, waypoint.depth, self._limits.speed)
             log.info("%s: %s", self._target, self._voyage.purpose(waypoint))
         return self._target
+
+    def _watch_speed(self, at: Waypoint, now: float) -> None:
+        """The stock back-seat port passes on no `Brake`, so one shows only as a stop."""
+        since, point = self._marked
+        if self._hears_brakes or now - since < _STALL_SECONDS:
+            return
+        self._marked = now, at.point
+        share = abs(at.point - point) / (now - since) / self._limits.speed
+        is_under_way = at.depth > SURFACE_METRES and not self._pilot.has_arrived(at)
+        if share > 2 * _STALLED_SHARE or (is_under_way and share < _STALLED_SHARE):
+            text = "the vehicle has stopped under water, as when its bottom tracker brakes"
+            self._note_brake(share < _STALLED_SHARE, text)
+
+    def _note_brake(self, is_on: bool, text: str) -> None:
+        if is_on and not self._is_braking and self._voyage is not None:
+            self._voyage.tell(text, is_warning=True)
+        self._is_braking = is_on

@@ -3,6 +3,7 @@
 import math
 import select
 import socket
+import time
 from typing import Any
 
 import imcpy
@@ -12,9 +13,12 @@ from auvspde.formats.logs.imc import Unpacker
 from auvspde.formats.logs.join import displace
 from auvspde.formats.logs.reading import Skipped
 from auvspde_service.steering import reports
-from auvspde_service.steering.reports import Command, Finish, Report, Start
+from auvspde_service.steering.reports import Command, Finish, Note, Report, Start
 
-KINDS = {151, 253, 350, 480, 500, 550, 559, 560}
+KINDS = {151, 160, 253, 259, 279, 350, 413, 480, 500, 508, 550, 559, 560}
+# An LAUV's navigation rejects a fix that is less accurate than this. It looks at the dilution only
+# if no accuracy is stated, but a diluted fix is no ground for a dive either way.
+MOST_HACC_METRES, MOST_HDOP = 20.0, 4.0
 # If only a target's depth changes, DUNE loses track of its path, misses the arrival and fails the
 # plan. So each metre of depth moves the target 6 micrometres north, which makes it a new path.
 NUDGE_RADIANS_PER_METRE = 1e-12
@@ -51,7 +55,7 @@ class Link:
             self._fail(error)
         return heard
 
-    def send(self, command: Command, vehicle: int) -> None:
+    def send(self, command: Command | Note, vehicle: int) -> None:
         try:
             self._socket.sendall(encode(command, self._own_id, vehicle))
         except OSError as error:
@@ -78,9 +82,17 @@ def decode(message: Any) -> Report | None:
             altitude = message.alt if 0 < message.alt < math.inf else None
             return reports.Position(source, *displace(*state), message.depth, altitude)
         case "GpsFix":
-            is_measured = message.type.name not in ("DEAD_RECKONING", "MANUAL_INPUT")
-            has_position = message.validity & int(message.ValidityBits.VALID_POS)
-            return reports.Fix(source, is_measured and bool(has_position))
+            return _fix(message)
+        case "GroundVelocity" if message.validity & 3 == 3:
+            return reports.BottomLock(source)
+        case "VehicleMedium":
+            return reports.Medium(source, message.medium.name)
+        case "FuelLevel" if 0 <= message.value <= 100:
+            return reports.Charge(source, message.value)
+        case "Brake":
+            return reports.Brake(source, message.op.name == "START")
+        case "TextMessage":
+            return reports.Text(source, message.dst, _text(message, "text"))
         case "VehicleState":
             detail = "; ".join(
                 filter(None, (_text(message, f) for f in ("error_ents", "last_error")))
@@ -99,7 +111,7 @@ def decode(message: Any) -> Report | None:
     return None
 
 
-def encode(command: Command, own_id: int, vehicle: int) -> bytes:
+def encode(command: Command | Note, own_id: int, vehicle: int) -> bytes:
     if isinstance(command, Start):
         maneuver = imcpy.FollowReference()
         maneuver.control_src, maneuver.control_ent = own_id, _ANY_ENTITY
@@ -107,6 +119,10 @@ def encode(command: Command, own_id: int, vehicle: int) -> bytes:
         message = imcpy.PlanControl()
         message.type, message.op = message.TypeEnum.REQUEST, message.OperationEnum.START
         message.request_id, message.plan_id, message.arg = 1, command.plan, maneuver
+    elif isinstance(command, Note):
+        message = imcpy.LogBookEntry()
+        message.type = message.TypeEnum.WARNING if command.is_warning else message.TypeEnum.INFO
+        message.htime, message.context, message.text = time.time(), "auvspde", command.text
     else:
         message = imcpy.Reference()
         message.lat, message.lon = math.radians(command.lat), math.radians(command.lon)
@@ -123,6 +139,19 @@ def encode(command: Command, own_id: int, vehicle: int) -> bytes:
     message.src, message.dst = own_id, vehicle
     message.set_timestamp_now()
     return bytes(imcpy.Packet.serialize(message))
+
+
+def _fix(message: Any) -> reports.Fix:
+    bits, lat, lon = message.ValidityBits, math.degrees(message.lat), math.degrees(message.lon)
+    is_measured = message.type.name not in ("DEAD_RECKONING", "MANUAL_INPUT")
+    if not (is_measured and message.validity & int(bits.VALID_POS) and math.isfinite(lat + lon)):
+        return reports.Fix(message.src, False)
+    rejection = None
+    if message.validity & int(bits.VALID_HACC) and not message.hacc <= MOST_HACC_METRES:
+        rejection = f"navigation rejects fixes that are less accurate than {MOST_HACC_METRES:g} m"
+    elif not message.hdop <= MOST_HDOP:
+        rejection = f"the fixes have an HDOP over {MOST_HDOP:g}"
+    return reports.Fix(message.src, rejection is None, lat, lon, rejection)
 
 
 def _text(message: Any, field: str) -> str:

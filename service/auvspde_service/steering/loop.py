@@ -20,7 +20,7 @@ from auvspde_service.steering.area import place_area
 from auvspde_service.steering.authority import Authority
 from auvspde_service.steering.helm import Helm
 from auvspde_service.steering.link import Link
-from auvspde_service.steering.pilot import Pilot
+from auvspde_service.steering.pilot import RETURN_METRES, Pilot
 from auvspde_service.steering.reports import Target
 from auvspde_service.steering.timing import Timing
 
@@ -41,6 +41,7 @@ class Orders:
     area: Path | None = None
     home: tuple[float, float] | None = None
     threshold: float | None = None
+    return_within: float = RETURN_METRES
 
 
 class Steering:
@@ -55,33 +56,46 @@ class Steering:
         limits = replace(orders.limits, area=None if area is None else place_area(area, self.chart))
         self.lattice = Lattice(SafeWater(self.chart, limits))
         home = None if orders.home is None else self.chart.locate(*orders.home)
-        self._pilot = Pilot(self.lattice, home)
+        self._pilot = Pilot(self.lattice, home, orders.return_within)
 
-    def run(self, signals: SimpleQueue[str]) -> Helm:
-        """Steer until it is over. `signals` has the reason for each request to end early."""
-        with self._session() as (link, helm):
+    def run(self, signals: SimpleQueue[str], recalls: SimpleQueue[str] | None = None) -> Helm:
+        """Steer until it is over. The queues have the reasons to stop, and to come home."""
+        with self._session() as (link, helm, _):
             while not helm.is_over:
                 _listen(link, helm)
                 while not signals.empty():
                     helm.interrupt(signals.get(), time.monotonic())
+                while recalls is not None and not recalls.empty():
+                    helm.recall(recalls.get(), time.monotonic())
                 if command := helm.command(time.monotonic()):
                     # Deciding took time, in which the operator may have acted.
                     _listen(link, helm, timeout=0)
                     if helm.authority.permits(command, time.monotonic()):
                         assert helm.authority.vehicle is not None
-                        link.send(command, helm.authority.vehicle)
+                        for each in (*helm.take_notes(), command):
+                            link.send(each, helm.authority.vehicle)
         return helm
 
-    def rehearse(self) -> tuple[list[tuple[Target, str]], str | None]:
-        """The first plan and the way home, with their reasons, and what would stop a start now."""
+    def rehearse(self) -> tuple[list[tuple[Target, str]], list[str]]:
+        """The first plan and the way home, with their reasons, and what a real run would lack."""
         timing = self._orders.timing
-        with self._session() as (link, helm):
-            ends_at = time.monotonic() + timing.steady + timing.stale
-            while helm.obstacle(now := time.monotonic()) and not helm.is_over:
+        with self._session() as (link, helm, adviser):
+            ends_at = time.monotonic() + timing.fix_length + timing.stale
+            while (
+                helm.obstacle(now := time.monotonic()) or not adviser.is_fed
+            ) and not helm.is_over:
                 if now > ends_at + (_ANNOUNCE_SECONDS if helm.authority.vehicle is None else 0):
                     break
                 _listen(link, helm)
             at, obstacle = helm.place(now), helm.authority.loss or helm.obstacle(now)
+            lacks = [f"wait: {obstacle}"] if obstacle else []
+            if adviser.is_stuck or not adviser.is_fed:
+                cause = (
+                    "the sensor is stuck"
+                    if adviser.is_stuck
+                    else "no measurement is reaching the daemon"
+                )
+                lacks.append(f"give up after {timing.patience:g} s: {cause}")
         if at is None:
             raise InputError(f"no position from the vehicle to plan from: {obstacle}")
         if misplaced := self._pilot.obstacle(at):
@@ -89,15 +103,15 @@ class Steering:
         first = self._pilot.target(at)
         with self._connect() as client:
             planner = Planner(client, self.lattice, self._orders.threshold)
-            plan = planner.plan([at, first], timing.mission)
+            plan = planner.plan([at, first], timing.mission, self._pilot.home)
         targets = [(first, "the nearest waypoint"), *((w, "surveying") for w in plan.waypoints)]
         way_home = self._pilot.way_home(targets[-1][0].point)
         targets += [(waypoint, "going home") for waypoint in way_home]
         speed, degrees = self._orders.limits.speed, self.chart.degrees
-        return [(Target(*degrees(w.point), w.depth, speed), why) for w, why in targets], obstacle
+        return [(Target(*degrees(w.point), w.depth, speed), why) for w, why in targets], lacks
 
     @contextmanager
-    def _session(self) -> Iterator[tuple[Link, Helm]]:
+    def _session(self) -> Iterator[tuple[Link, Helm, ThreadedAdviser]]:
         orders = self._orders
         # A name of its own, so that no other run's plan is ever taken for this one's.
         plan = f"auvspde-{secrets.token_hex(3)}"
@@ -109,7 +123,8 @@ class Steering:
             ) as adviser,
         ):
             now = time.monotonic()
-            yield link, Helm(authority, self.lattice, self._pilot, adviser, orders.timing, now)
+            helm = Helm(authority, self.lattice, self._pilot, adviser, orders.timing, now)
+            yield link, helm, adviser
 
 
 def _listen(link: Link, helm: Helm, timeout: float = _POLL_SECONDS) -> None:

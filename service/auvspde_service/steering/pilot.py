@@ -3,17 +3,23 @@
 import logging
 import math
 from collections import deque
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
+import shapely
 
 from auvspde import InputError
 from auvspde_service.planner.chart import Point, Waypoint
 from auvspde_service.planner.lattice import Lattice
+from auvspde_service.planner.limits import SafeWater
 
 # DUNE counts 15 m as near, and may not move for a target that is nearer.
 ARRIVAL_METRES = 16.0
 # How far a vehicle that holds its depth may be from it.
 DEPTH_TOLERANCE_METRES = 0.3
+# A vehicle that is found this near to the area, and over water, is brought back in.
+RETURN_METRES = 50.0
 _JOIN_CANDIDATES = 200
 
 log = logging.getLogger(__name__)
@@ -29,22 +35,31 @@ class Pilot:
     `previous` is where the present leg began.
     """
 
-    def __init__(self, lattice: Lattice, home: Point | None = None) -> None:
+    def __init__(
+        self, lattice: Lattice, home: Point | None = None, return_within: float = RETURN_METRES
+    ) -> None:
         self._lattice, self._water, self._limits = lattice, lattice.water, lattice.water.limits
-        self.home = home
+        self.home: Point | None = None
         self.waypoint: Waypoint | None = None
         self.route: deque[Waypoint] = deque()
         self.previous = Waypoint(0j, 0.0)
-        self._is_in_margin = False
+        self._is_in_margin, self._return_within = False, return_within
         self._metres_home = np.zeros(len(lattice.points))
         if home is not None:
-            margin = self._limits.margin + self._limits.slack
-            nodes = lattice.nearest(home, _JOIN_CANDIDATES)
-            nodes = nodes[self._water.deepest(lattice.points[nodes], home, margin) >= 0]
-            if not len(nodes):
-                raise InputError(f"home must be in open water, {margin:g} m inside every limit")
-            metres, self._toward_home = lattice.routes_to(nodes[0])
-            self._metres_home = metres + abs(lattice.points[nodes[0]] - home)
+            self.set_home(home)
+
+    def set_home(self, home: Point) -> None:
+        lattice, margin = self._lattice, self._limits.margin + self._limits.slack
+        nodes = lattice.nearest(home, _JOIN_CANDIDATES)
+        nodes = nodes[self._water.deepest(lattice.points[nodes], home, margin) >= 0]
+        if not len(nodes):
+            raise InputError(f"home must be in open water, {margin:g} m inside every limit")
+        metres, self._toward_home = lattice.routes_to(nodes[0])
+        self.home, self._metres_home = home, metres + abs(lattice.points[nodes[0]] - home)
+
+    def set_home_near(self, at: Waypoint) -> None:
+        """At the waypoint where a mission from `at` begins."""
+        self.set_home(self._join(at).point)
 
     def obstacle(self, at: Waypoint) -> str | None:
         """Why a mission may not begin at `at`, if there is a reason."""
@@ -122,8 +137,29 @@ class Pilot:
         water, margin = self._water, self._limits.margin
         if (room := water.room(at.point)) > margin + 0.01:
             return water.deepest(at.point, ends, margin)
+        if not room:
+            return self._from_outside(at, ends)
         legs = water.deepest(at.point, ends, np.clip(room - 0.01, 0, margin))
         return np.minimum(legs, water.deepest(ends, ends, margin))
+
+    def _from_outside(self, at: Waypoint, ends: Point | np.ndarray) -> np.ndarray:
+        """0 for a leg that soon enters the area, over water, to be flown at the surface."""
+        area, margin, shape = self._limits.area, self._limits.margin, np.shape(ends)
+        if area is None:
+            return np.full(shape, -np.inf)
+        shore = np.clip(self._open_water.room(at.point) - 0.01, 0, margin)
+        is_clear = self._open_water.deepest(at.point, ends, shore) >= 0
+        is_clear &= self._water.deepest(ends, ends, margin) >= 0
+        legs = [[(at.point.real, at.point.imag), (end.real, end.imag)] for end in np.ravel(ends)]
+        # Some slack, as the nearest waypoint is seldom straight across the edge.
+        outside = shapely.length(shapely.linestrings(legs) - area).reshape(shape)
+        distance = area.distance(shapely.Point(at.point.real, at.point.imag))
+        is_clear &= (distance <= self._return_within) & (outside <= 1.5 * distance + 5)
+        return np.where(is_clear, 0.0, -np.inf)
+
+    @cached_property
+    def _open_water(self) -> SafeWater:
+        return SafeWater(self._water.chart, replace(self._limits, area=None))
 
     def _join(self, at: Waypoint) -> Waypoint:
         """The nearest node with a clear leg to it, and a way home from it."""
@@ -143,5 +179,6 @@ class Pilot:
     def _note_margin(self, at: Waypoint) -> None:
         room = self._water.room(at.point)
         if room < self._limits.margin and not self._is_in_margin:
-            log.warning("the vehicle has strayed into the margin, %.0f m from the edge", room)
+            where = f"into the margin, {room:.0f} m from the edge" if room else "past the edge"
+            log.warning("the vehicle has strayed %s", where)
         self._is_in_margin = room < self._limits.margin

@@ -27,9 +27,40 @@ class Position(Report):
 
 @dataclass(frozen=True)
 class Fix(Report):
-    """From the satellite receiver."""
+    """From the satellite receiver. It is valid if navigation takes it in."""
 
     is_valid: bool
+    lat: float = 0.0
+    lon: float = 0.0
+    rejection: str | None = None
+
+
+@dataclass(frozen=True)
+class BottomLock(Report):
+    """The Doppler log measures the speed over the ground."""
+
+
+@dataclass(frozen=True)
+class Medium(Report):
+    """GROUND, AIR, WATER, UNDERWATER or UNKNOWN."""
+
+    medium: str
+
+
+@dataclass(frozen=True)
+class Charge(Report):
+    percent: float
+
+
+@dataclass(frozen=True)
+class Brake(Report):
+    is_on: bool
+
+
+@dataclass(frozen=True)
+class Text(Report):
+    destination: int
+    text: str
 
 
 @dataclass(frozen=True)
@@ -82,6 +113,8 @@ class Start(NamedTuple):
 
 
 class Target(NamedTuple):
+    """At a speed of 0, the propeller stops."""
+
     lat: float
     lon: float
     depth: float
@@ -96,6 +129,13 @@ class Finish(NamedTuple):
 
     lat: float
     lon: float
+
+
+class Note(NamedTuple):
+    """For DUNE's log book, which the operator's console shows."""
+
+    text: str
+    is_warning: bool = False
 
 
 Command = Start | Target | Finish

@@ -1,8 +1,15 @@
-"""What the vehicle has lately found out: its place from satellites, and the sea floor."""
+"""What the vehicle has lately found out: fixes, the sea floor, its medium and its battery."""
 
 import math
+from collections import deque
 
 from auvspde_service.steering.timing import Timing
+
+# The floor is passed on in such steps, as each new target cancels the bottom tracker's climb.
+FLOOR_STEP_METRES = 0.5
+_ROUNDING_METRES = 0.05
+# The battery's drain is judged over at least this long, and may yet grow by this factor.
+_DRAIN_SECONDS, _DRAIN_FACTOR = 60.0, 1.5
 
 
 class Senses:
@@ -10,11 +17,16 @@ class Senses:
 
     def __init__(self, timing: Timing) -> None:
         self._timing = timing
-        self.fixed_at = self._valid_at = self._sounded_at = -math.inf
+        self.fixed_at = self._valid_at = self._medium_at = -math.inf
         self._valid_since: float | None = None
-        self._floor = math.inf
+        self.rejection: str | None = None
+        """Why navigation would not take the last fix, if it had a position."""
+        self._floors: deque[tuple[float, float]] = deque()
+        self._medium = ""
+        self._charges: deque[tuple[float, float]] = deque()
 
-    def hear_fix(self, is_valid: bool, now: float) -> None:
+    def hear_fix(self, is_valid: bool, rejection: str | None, now: float) -> None:
+        self.rejection = rejection
         if not is_valid:
             self._valid_since = None
             return
@@ -25,9 +37,45 @@ class Senses:
             self.fixed_at = now
 
     def hear_altitude(self, depth: float, altitude: float | None, now: float) -> None:
+        """Only the floors that may yet be the shallowest are kept."""
         if altitude is not None:
-            self._floor, self._sounded_at = depth + altitude, now
+            while self._floors and self._floors[-1][1] >= depth + altitude:
+                self._floors.pop()
+            self._floors.append((now, depth + altitude))
 
-    def floor(self, now: float) -> float:
-        """The depth of the measured floor, or `inf` if there is no recent measurement."""
-        return self._floor if now - self._sounded_at <= self._timing.floor_memory else math.inf
+    def hear_medium(self, medium: str, now: float) -> None:
+        self._medium, self._medium_at = medium, now
+
+    def hear_charge(self, percent: float, now: float) -> None:
+        self._charges.append((now, percent))
+        while now - self._charges[0][0] > 10 * _DRAIN_SECONDS:
+            self._charges.popleft()
+
+    def deepest(self, clearance: float, now: float) -> float:
+        """What keeps `clearance` over the shallowest floor that was measured lately, or `inf`."""
+        while self._floors and now - self._floors[0][0] > self._timing.floor_memory:
+            self._floors.popleft()
+        if not self._floors:
+            return math.inf
+        room = self._floors[0][1] - clearance + _ROUNDING_METRES
+        return FLOOR_STEP_METRES * math.floor(room / FLOOR_STEP_METRES)
+
+    def charge_in(self, seconds: float) -> float:
+        """The battery's per cent by then, or `inf` if the vehicle does not report it."""
+        if not self._charges:
+            return math.inf
+        (began, first), (ended, last) = self._charges[0], self._charges[-1]
+        drain = max(first - last, 0) / max(ended - began, _DRAIN_SECONDS)
+        return last - seconds * _DRAIN_FACTOR * drain
+
+    def obstacle(self, least_charge: float, now: float) -> str | None:
+        """Why the propeller may not be started, if there is a reason."""
+        if now - self._medium_at > self._timing.stale:
+            return "no VehicleMedium from the vehicle, so it is not known to be in the water"
+        if self._medium not in ("WATER", "UNDERWATER"):
+            return f"the vehicle is not in the water: its medium is {self._medium}"
+        if self.charge_in(0) <= least_charge:
+            return f"the battery is at or under the reserve of {least_charge:g}%"
+        if now - self.fixed_at > self._timing.stale:
+            return "no position fix" + (f": {self.rejection}" if self.rejection else "")
+        return None

@@ -12,6 +12,10 @@ class Timing:
     """For the vehicle to be ready."""
     patience: float = 60.0
     """For the daemon, the measurements or the planner to come back."""
+    hold: float = 0.0
+    """At the surface, at the end of a sound mission."""
+    deepen_every: float = 30.0
+    """Within one leg. Each new target cancels any climb of the bottom tracker's."""
     steady: float = 2.0
     """The vehicle must have been ready this long: after an abort it is ready again at once."""
     lull: float = 1.5

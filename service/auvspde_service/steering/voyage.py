@@ -2,12 +2,16 @@
 
 import logging
 import math
+from contextlib import suppress
 from enum import Enum
 from typing import NamedTuple, Protocol
 
-from auvspde_service.planner.chart import Waypoint
+from auvspde import InputError
+from auvspde_service.planner.chart import Point, Waypoint
 from auvspde_service.planner.lattice import Lattice
-from auvspde_service.steering.pilot import NoSafeLeg, Pilot
+from auvspde_service.steering.pilot import ARRIVAL_METRES, NoSafeLeg, Pilot
+from auvspde_service.steering.reckoning import Reckoning
+from auvspde_service.steering.reports import Note
 from auvspde_service.steering.senses import Senses
 from auvspde_service.steering.timing import Timing
 
@@ -18,6 +22,13 @@ OVERSHOOT_METRES = 2.0
 _WAYPOINTS_IN_HAND = 1
 # Turns and climbs make a vehicle slower than its speed and pitch say.
 _DELAY = 1.15
+# The way home is reckoned by the speed made good, with this for the turn and the arrival.
+_HOME_DELAY, _HOME_SECONDS = 1.05, 10.0
+# The vehicle circles this far from a waypoint, and needs this long at the surface for a first fix.
+_LOITER_METRES, _FIX_SECONDS = 7.5, 8.0
+# It does not dive for less than this.
+_LEAST_DIVE_SECONDS = 10.0
+_LATE_SECONDS = 10.0
 
 log = logging.getLogger(__name__)
 
@@ -27,6 +38,9 @@ class Question(NamedTuple):
 
     ahead: tuple[Waypoint, ...]
     seconds_left: float
+    home: Point | None = None
+    pace: float = 1.0
+    """The share of its speed that the vehicle makes good, at worst."""
 
 
 class Adviser(Protocol):
@@ -35,7 +49,8 @@ class Adviser(Protocol):
     answered_at: float
     """When the daemon last answered."""
     measured_at: float
-    """When it last had a new measurement."""
+    """When it last had a new measurement, from a sensor that is not stuck."""
+    is_stuck: bool
     fault: str | None
     """Why it can no longer advise."""
 
@@ -48,11 +63,15 @@ class Phase(Enum):
     FIX = "surfacing for a position fix"
     HOME = "going home"
     ASCENT = "surfacing to end"
+    HOLD = "holding the position"
     DONE = "ending the plan"
 
 
 class Voyage:
-    """`reason` says why it is ending. `is_sound` is false if that was neither time nor a signal."""
+    """`reason` says why it is ending. `is_sound` is false if that was neither time nor a signal.
+
+    `notes` are for the vehicle's log book. Whoever sends them clears them.
+    """
 
     def __init__(
         self,
@@ -60,7 +79,9 @@ class Voyage:
         pilot: Pilot,
         adviser: Adviser,
         senses: Senses,
+        reckoning: Reckoning,
         timing: Timing,
+        launch: Waypoint,
         now: float,
     ) -> None:
         self._water, self._limits = lattice.water, lattice.water.limits
@@ -72,18 +93,37 @@ class Voyage:
         self._cut_off_at = self._due_at = self._home_due_at = math.inf
         self._goal: Waypoint | None = None
         self._measured_at, self._unmeasured = adviser.measured_at, 0.0
+        self._reckoning, self._launch = reckoning, launch
+        self.notes = [Note(f"starting a survey of {timing.mission / 60:g} minutes")]
+        self._entered_at = self._deepened_at = self._now = now
+        self._target: Waypoint | None = None
+
+    def recall(self, reason: str, at: Waypoint | None, now: float) -> None:
+        """Come home now or, if there is no home, back to where the mission began."""
+        if self._pilot.home is None:
+            with suppress(NoSafeLeg, InputError):
+                self._pilot.set_home_near(self._launch)
+        if at is not None and self.phase in (Phase.SURVEY, Phase.FIX):
+            self._home_due_at = now + self._timing.leg_allowance + 3 * self._seconds_home(at)
+        self._end(Phase.HOME, reason, is_sound=True)
+
+    def tell(self, text: str, is_warning: bool = False) -> None:
+        log.log(logging.WARNING if is_warning else logging.INFO, "%s", text)
+        self.notes.append(Note(text, is_warning))
 
     def interrupt(self, reason: str, now: float) -> None:
         """A signal: climb briefly, and end. A second one ends the plan at once."""
         is_second = self._cut_off_at < math.inf
         self._cut_off_at = now + self._timing.signal_climb
-        self._end(Phase.DONE if is_second else Phase.ASCENT, reason, is_sound=True)
+        is_at_once = is_second or self.phase is Phase.HOLD
+        self._end(Phase.DONE if is_at_once else Phase.ASCENT, reason, is_sound=True)
 
     def abandon(self, reason: str) -> None:
         self._end(Phase.DONE, reason)
 
     def target(self, at: Waypoint, now: float) -> Waypoint | None:
         """Where to send the vehicle now, or None when the plan is to end."""
+        self._now = now
         if self.phase in (Phase.SURVEY, Phase.FIX):
             self._watch_supplies(at, now)
             self._watch_time(at, now)
@@ -93,24 +133,37 @@ class Voyage:
         if self.phase is Phase.DONE:
             return None
         self._extend_route(at, now)
-        deepest = math.inf if self.phase is Phase.SURVEY else 0.0
-        if (floor := self._senses.floor(now)) < math.inf:
-            # Whole decimetres, so that the sounder's noise is not passed on as new targets.
-            deepest = min(deepest, math.floor(10 * (floor - self._limits.clearance)) / 10)
+        may_dive = self.phase is Phase.SURVEY and (
+            at.depth > SURFACE_METRES or not self._may_reach_edge(at, now, _LEAST_DIVE_SECONDS)
+        )
+        deepest = self._senses.deepest(self._limits.altitude, now) if may_dive else 0.0
         try:
             target = self._pilot.target(at, deepest, self.phase in (Phase.SURVEY, Phase.HOME))
         except NoSafeLeg as error:
             self.abandon(str(error))
             return None
         self._watch_headway(at, target, now)
-        return target
+        is_under_way = abs(target.point - at.point) > 2 * _LOITER_METRES
+        self._reckoning.follow(at.point, target.point if is_under_way else None, now)
+        return self._steadied(target, now)
 
     def purpose(self, target: Waypoint) -> str:
         """Why the vehicle is sent to `target`, for the log."""
         planned = self._pilot.waypoint
         if self.phase is Phase.SURVEY and planned and target.depth < planned.depth:
-            return f"surveying, above the planned {planned.depth:.1f} m to clear the floor"
+            return f"surveying, above the planned {planned.depth:.1f} m for the floor or an edge"
         return self.phase.value
+
+    def _steadied(self, target: Waypoint, now: float) -> Waypoint:
+        """Within a leg, rise at once, but deepen rarely."""
+        last = self._target
+        if last is not None and last.point == target.point and last.depth < target.depth:
+            is_new_dive = self._entered_at > self._deepened_at
+            if not is_new_dive and now - self._deepened_at < self._timing.deepen_every:
+                return last
+        if target != last:
+            self._target, self._deepened_at = target, now
+        return target
 
     def _watch_supplies(self, at: Waypoint, now: float) -> None:
         adviser, patience = self._adviser, self._timing.patience
@@ -129,34 +182,62 @@ class Voyage:
         elif now - adviser.answered_at > min(self._timing.stale, patience / 2):
             return  # without the daemon, nothing is known of the other two
         elif self._unmeasured > patience + self._climb_seconds(self._water.top):
-            self._end(Phase.HOME, f"the daemon has accepted no measurement for {patience:g} s")
+            cause = (
+                "the sensor has been stuck"
+                if adviser.is_stuck
+                else "the daemon has accepted no measurement"
+            )
+            self._end(Phase.HOME, f"{cause} for {patience:g} s")
         elif now - self._routed_at > max(patience, self._timing.leg_allowance):
             self._end(Phase.HOME, "the planner has given no route in time")
 
     def _watch_time(self, at: Waypoint, now: float) -> None:
-        way_home = _DELAY * self._pilot.metres_home(at) / self._limits.speed
-        needed = max(way_home, self._climb_seconds(at.depth))
+        needed, reserve = self._seconds_home(at), self._limits.least_charge
         self._home_due_at = now + self._timing.leg_allowance + 3 * needed
-        if now + needed >= self._ends_at:
+        if self._senses.charge_in(needed) <= reserve:
+            self._end(Phase.HOME, f"the battery would fall under {reserve:g}% before the end")
+        elif now + needed >= self._ends_at:
             self._end(Phase.HOME, "the time is up", is_sound=True)
 
+    def _seconds_home(self, at: Waypoint) -> float:
+        home, climb = self._pilot.home, self._climb_seconds(at.depth)
+        if home is None:
+            return climb
+        # It may be further off than it thinks, and round a bend any way may be the slow one.
+        metres, way = self._pilot.metres_home(at), home - at.point
+        speed = self._reckoning.speed_toward(way if metres < 1.2 * abs(way) else None)
+        metres = max(metres - ARRIVAL_METRES, 0) + self._reckoning.error / 2
+        return max(_HOME_DELAY * metres / speed + _HOME_SECONDS, climb)
+
+    def _may_reach_edge(self, at: Waypoint, now: float, later: float = 0.0) -> bool:
+        """Whether the position's error could reach an edge, if the climb began so much `later`."""
+        seconds, pilot = later + self._climb_seconds(at.depth) + _FIX_SECONDS, self._pilot
+        ahead = [at, *filter(None, [pilot.waypoint]), *list(pilot.route)[:1]]
+        rooms = [self._water.room(waypoint.point) for waypoint in ahead]
+        room = max(rooms[0] - self._limits.speed * seconds, min(rooms) - _LOITER_METRES)
+        return self._reckoning.error + self._reckoning.drift(now) * seconds >= room
+
     def _watch_fix(self, at: Waypoint, now: float) -> None:
-        age = now - self._senses.fixed_at
-        is_due = age >= self._timing.surface_every
-        if self.phase is Phase.SURVEY and is_due:
-            self._enter(
-                Phase.FIX,
-                f"the last was {age:.0f} s ago" if age < math.inf else "it has had none yet",
-            )
+        age, timeout = now - self._senses.fixed_at, self._timing.fix_timeout
+        if self.phase is Phase.SURVEY:
+            is_blind = at.depth > SURFACE_METRES or age > self._timing.stale
+            if age >= self._timing.surface_every:
+                self._enter(Phase.FIX, f"the last was {age:.0f} s ago")
+            elif is_blind and self._may_reach_edge(at, now):
+                error = self._reckoning.error
+                self._enter(
+                    Phase.FIX, f"the position may be {error:.0f} m off, and an edge is near"
+                )
             self._surfaced_at = None
         if self.phase is not Phase.FIX:
             return
         if self._surfaced_at is None and at.depth <= SURFACE_METRES:
             self._surfaced_at = now
-        if not is_due:
+        if self._senses.fixed_at > self._entered_at:
             self._enter(Phase.SURVEY, "the vehicle has its fix")
-        elif self._surfaced_at is not None and now - self._surfaced_at > self._timing.fix_timeout:
-            self._end(Phase.ASCENT, f"no position fix in {self._timing.fix_timeout:g} s")
+        elif self._surfaced_at is not None and now - self._surfaced_at > timeout:
+            why = f": {self._senses.rejection}" if self._senses.rejection else ""
+            self._end(Phase.ASCENT, f"no position fix in {timeout:g} s{why}")
 
     def _watch_ending(self, at: Waypoint, now: float) -> None:
         if at.depth > self._limits.max_depth + OVERSHOOT_METRES:
@@ -165,13 +246,24 @@ class Voyage:
         if self.phase is Phase.HOME and now > self._home_due_at:
             self._end(Phase.ASCENT, "the vehicle does not reach home")
         if self.phase is Phase.HOME:
-            waypoint = self._pilot.waypoint
-            if waypoint and waypoint.point == home and self._pilot.has_arrived(at) and is_up:
-                self._enter(Phase.DONE, "the vehicle is at home, at the surface")
+            waypoint, is_there = self._pilot.waypoint, self._pilot.has_arrived(at) and is_up
+            # Until a fix has come, it only believes that it is there.
+            is_sure = self._reckoning.error < ARRIVAL_METRES or now > self._ends_at + _LATE_SECONDS
+            if waypoint and waypoint.point == home and is_there and (is_sure or not self.is_sound):
+                self._arrive("the vehicle is at home, at the surface", now)
+        elif self.phase is Phase.HOLD and now - self._entered_at >= self._timing.hold:
+            self._enter(Phase.DONE, "the position has been held")
         elif self.phase is Phase.ASCENT and is_up:
-            self._enter(Phase.DONE, "the vehicle is at the surface")
+            self._arrive("the vehicle is at the surface", now)
         elif self.phase is Phase.ASCENT and now >= self._cut_off_at:
             self._enter(Phase.DONE, f"the vehicle is left to float up from {at.depth:.1f} m")
+
+    def _arrive(self, where: str, now: float) -> None:
+        if (late := now - self._ends_at) > _LATE_SECONDS:
+            self.reason += f"; it ended {late:.0f} s late"
+            self.tell(f"the mission has overrun by {late:.0f} s", is_warning=True)
+        may_hold = self._timing.hold and self.is_sound and self._cut_off_at == math.inf
+        self._enter(Phase.HOLD if may_hold else Phase.DONE, where)
 
     def _watch_headway(self, at: Waypoint, target: Waypoint, now: float) -> None:
         """No leg or climb may last for ever: the current may be stronger than the vehicle."""
@@ -198,10 +290,12 @@ class Voyage:
             pilot.head_home(at)
         elif self.phase in (Phase.SURVEY, Phase.FIX) and len(pilot.route) <= _WAYPOINTS_IN_HAND:
             ahead = pilot.previous, pilot.waypoint, *pilot.route
-            pilot.route += self._adviser.route_after(Question(ahead, self._ends_at - now)) or []
+            pace = self._reckoning.speed_toward() / self._limits.speed
+            question = Question(ahead, self._ends_at - now, pilot.home, pace)
+            pilot.route += self._adviser.route_after(question) or []
 
     def _end(self, phase: Phase, reason: str, is_sound: bool = False) -> None:
-        """Move on to one of the last three phases, and never back."""
+        """Move on to one of the last phases, and never back."""
         if phase is Phase.HOME and self._pilot.home is None:
             phase = Phase.ASCENT
         order = list(Phase)
@@ -213,8 +307,8 @@ class Voyage:
         self._enter(phase, reason)
 
     def _enter(self, phase: Phase, reason: str) -> None:
-        self.phase = phase
-        log.log(logging.INFO if self.is_sound else logging.WARNING, "%s: %s", phase.value, reason)
+        self.phase, self._entered_at = phase, self._now
+        self.tell(f"{phase.value}: {reason}", is_warning=not self.is_sound)
 
     def _climb_seconds(self, depth: float) -> float:
         if depth <= SURFACE_METRES:

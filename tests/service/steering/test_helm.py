@@ -37,12 +37,11 @@ def under_way(**options):
 
 
 def assert_ended_in_order(rig, words, is_sound=False):
+    """An unsound ending stops the propeller, and lets the plan fail."""
     *_, before, last = rig.vehicle.references
-    assert (before.target[2], last.flags, rig.vehicle.outcome) == (
-        0,
-        MANEUVER_DONE,
-        scripted.SUCCESS,
-    )
+    ending = (MANEUVER_DONE, scripted.SUCCESS) if is_sound else (7, scripted.FAILURE)
+    assert (before.target[2], last.speed, last.flags, rig.vehicle.outcome) == (0, 0, *ending)
+    assert any(words in text and kind != is_sound for kind, text in rig.vehicle.log_book)
     assert last.position[2] < 0.5
     assert words in rig.helm.reason and rig.helm.is_sound == is_sound
 
@@ -85,18 +84,12 @@ def test_a_climb_that_begins_in_mid_leg_can_end_at_the_target():
     assert_ended_in_order(rig.run(), "a fault")
 
 
-def test_it_does_not_dive_again_without_a_fix():
+@pytest.mark.parametrize("change", [{"has_gps": False}, {"hacc": 50.0}])
+def test_it_does_not_dive_again_without_a_fix_that_navigation_takes(change):
     rig = under_way(mission=900.0, surface_every=100.0)
-    rig.vehicle.has_gps = False
+    vars(rig.vehicle).update(change)
     assert_ended_in_order(rig.run(), "no position fix")
     assert not any(r.target[2] for r in rig.vehicle.references if r.time > 115)
-
-
-def test_it_does_not_dive_before_its_first_fix():
-    rig = Rig(SITE, START)
-    rig.vehicle.has_gps = False
-    assert_ended_in_order(rig.run(), "no position fix")
-    assert not any(reference.target[2] for reference in rig.vehicle.references)
 
 
 @pytest.mark.parametrize("phase", ["starting", "surveying", "going home"])
@@ -173,6 +166,12 @@ def test_it_never_starts_after_another_plan_was_cut_short(event):
         ((-0.3, 2), {}, "inside the water"),
         (START, {"has_navigation": False}, "no position"),
         (START, {"depth": 7.0, "can_climb": False}, "deeper"),
+        (START, {"has_gps": False}, "no position fix"),
+        (START, {"hacc": 50.0}, "less accurate than 20 m"),
+        (START, {"medium": scripted.GROUND}, "not in the water"),
+        (START, {"medium": scripted.AIR}, "not in the water"),
+        (START, {"medium": None}, "no VehicleMedium"),
+        (START, {"battery": 0.0}, "battery"),
         (START, {"state": scripted.BLOCKED}, "BLOCKED"),
     ],
 )
@@ -296,7 +295,8 @@ def test_a_measured_floor_is_heeded_for_a_while_after_the_sounder_goes_blind():
     rig.run(60).vehicle.floor = None
     blind_at = rig.vehicle.now
     deeper = [r.time for r in rig.run().vehicle.references if r.target[2] > 0.5]
-    assert 30 <= min(deeper) - blind_at <= 36
+    # The floor is remembered for 30 s, and a leg is deepened only every 30 s.
+    assert 30 <= min(deeper) - blind_at <= 30 + 30
 
 
 @pytest.mark.parametrize(
@@ -313,7 +313,7 @@ def test_a_vehicle_that_does_not_follow_ends_the_plan(change, words):
     rig = under_way()
     vars(rig.vehicle).update(change)
     assert words in rig.run().helm.reason and not rig.helm.is_sound
-    assert rig.vehicle.references[-1].flags == MANEUVER_DONE
+    assert (rig.vehicle.references[-1].speed, rig.vehicle.outcome) == (0, scripted.FAILURE)
 
 
 def test_a_vehicle_in_the_margin_is_led_out_of_it():

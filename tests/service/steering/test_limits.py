@@ -6,6 +6,7 @@ from collections import deque
 import numpy as np
 import pyproj
 import pytest
+import shapely
 from hypothesis import HealthCheck, assume, given, settings
 from hypothesis import strategies as st
 from matplotlib.path import Path as Outline
@@ -74,13 +75,13 @@ class Coast:
     def metres(self, place):
         return self._terms(*map(np.array, place[:2])) @ self._fit
 
-    def allowed_depth(self, start, end, margin):
+    def allowed_depth(self, start, end, margin, heeds_area=True):
         """By looking at points all over the strip that is `margin` to each side of the leg."""
         leg = np.linspace(start, end, 2 + int(abs(end - start) / 2))
         disc = np.outer([0, 0.5, 1], np.exp(2j * np.pi * np.arange(24) / 24)).ravel()
         points = (leg[:, None] + max(margin, 0) * disc).ravel()
         xy = np.column_stack([points.real, points.imag])
-        for ring, should_hold in zip(self.rings, (True, False), strict=False):
+        for ring, should_hold in zip(self.rings if heeds_area else [], (True, False), strict=False):
             if (Outline(np.c_[ring.real, ring.imag]).contains_points(xy) != should_hold).any():
                 return -np.inf
         ix, iy = (
@@ -129,9 +130,14 @@ def test_no_mission_sends_a_target_or_leg_outside_the_limits(tmp_path_factory, s
         mission=500.0,
         surface_every=200.0,
     )
-    rig.run(9).vehicle.current = rng.uniform(0, 0.15) * np.exp(2j * np.pi * rng.random())
+    rig.run(12).vehicle.current = rng.uniform(0, 0.15) * np.exp(2j * np.pi * rng.random())
+    rig.vehicle.has_lock = rng.random() < 0.4
     *references, last = rig.run().vehicle.references
     assert last.flags == MANEUVER_DONE and rig.helm.is_sound, rig.helm.reason
+
+    for _, point, *_ in rig.vehicle.track[: int(last.time / 3)]:
+        truly = coast.metres(rig.vehicle._place(point))
+        assert coast.allowed_depth(truly, truly, 0) >= 0, "its true track left the water"
 
     previous = None
     for number, reference in enumerate(references):
@@ -163,7 +169,16 @@ def test_the_pilot_keeps_the_limits_whatever_route_it_is_given(tmp_path_factory,
         except NoSafeLeg:
             continue
         kept = min(margin, 0.98 * lattice.water.room(point)) - 0.1
-        assert 0 <= target.depth <= coast.allowed_depth(point, target.point, kept)
+        if coast.allowed_depth(point, point, 0) < 0:
+            # Only from just outside the area, at the surface and over water.
+            assert target.depth == 0 <= coast.allowed_depth(point, target.point, 0, False)
+            outer, hole = (np.c_[ring.real, ring.imag] for ring in coast.rings)
+            assert (
+                shapely.Polygon(outer, [hole]).distance(shapely.Point(point.real, point.imag))
+                < 50.1
+            )
+        else:
+            assert 0 <= target.depth <= coast.allowed_depth(point, target.point, kept)
         assert coast.allowed_depth(target.point, target.point, margin - 0.1) >= 0
 
 

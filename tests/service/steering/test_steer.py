@@ -27,7 +27,9 @@ from tests.voyages import OWN_ID, vehicle_limits
 
 pytestmark = pytest.mark.xdist_group("steer")
 
-QUICK = Timing(60, steady=0.1, reference_every=0.05, fix_length=0.1, signal_climb=2)
+QUICK = Timing(
+    60, steady=0.1, reference_every=0.05, fix_length=0.1, signal_climb=2, reference_timeout=3
+)
 
 
 @pytest.fixture(scope="module")
@@ -153,7 +155,8 @@ def test_it_ends_in_good_order_without_its_supplies(
             monkeypatch.setattr(Planner, "plan", lambda *_: 1 / 0)
         steering = steer(patience=2)
     assert words in steering.result(60).reason
-    assert server.vehicle.outcome == scripted.SUCCESS and server.vehicle.depth < 0.5
+    assert server.vehicle.outcome == scripted.FAILURE and server.vehicle.depth < 0.5
+    assert any(words in text for _, text in server.vehicle.log_book)
 
 
 def test_the_command_flies_a_mission_beside_the_bridge_and_ends_at_home(server, daemon, emulator):
@@ -213,7 +216,8 @@ def test_a_dry_run_prints_targets_inside_the_area_and_sends_nothing(
         *command(server, daemon, "--dry-run", "--area", tmp_path / "a.geojson", "--front", 27)
     )
     targets = [line.replace(",", "").split() for line in done.stdout.splitlines()]
-    assert len(targets) > 3 and "would start" in done.stderr
+    assert len(targets) > 3 and "60 s: no measurement is reaching" in done.stderr
+    assert "would start" not in done.stderr and "wait" not in done.stderr
     for _, lat, lon, _, depth, *_ in targets:
         assert south < float(lat) < north and west < float(lon) < east and 0 <= float(depth) <= 4
     assert server.connections == 1 and not server.vehicle.received and not server.vehicle._unread
