@@ -64,7 +64,8 @@ def test_only_salinity_is_in_psu(cli, header, flags, labels):
     Path("log.csv").write_text(YOYO.read_text().replace("value", header))
     cli("prepare", "--area", "log.csv", *flags, *COARSE, "-o", "a.emu")
     site = load_emulator("a.emu").site
-    assert (site.variable, site.units, site.valid_range) == (*labels, None)
+    valid_range = (-3, 45) if labels[1] == "degC" else None
+    assert (site.variable, site.units, site.valid_range) == (*labels, valid_range)
 
 
 def test_wild_rows_change_nothing(cli):

@@ -139,12 +139,12 @@ def test_an_area_is_mapped_a_step_late_within_range_and_opens_at_its_front(area,
 
 
 def test_one_late_sample_gives_no_variance_and_no_mean_before_it(area, tmp_path):
-    rows = [(0, 3, 3, 1, 99.0), (200, 3, 3, 1, 30.0)]
+    rows = [(0, 3, 3, 1, 60.0), (130, 3, 3, 1, 30.0)]
     given = write_log(tmp_path / "log.csv", rows), "--emulator", area[1]
     run("export", *given, "-o", tmp_path / "out.nc")
     with xr.open_dataset(tmp_path / "out.nc") as maps:
         assert maps["mean"][0].isnull().all() and maps["variance"].isnull().all()
-        np.testing.assert_allclose(maps["mean"].values[3][area[0].site.wet], 30)
+        np.testing.assert_allclose(maps["mean"].values[2][area[0].site.wet], 30)
     run("report", *given, "-o", tmp_path / "page.html")
     page = Page(tmp_path / "page.html")
     assert "too few samples to learn a scale" in page.text and "too short to score" in page.text
@@ -152,7 +152,7 @@ def test_one_late_sample_gives_no_variance_and_no_mean_before_it(area, tmp_path)
 
 
 def test_an_area_with_no_samples_has_no_maps(area, tmp_path):
-    log = write_log(tmp_path / "log.csv", [(0, 3, 3, 1, 99.0)])
+    log = write_log(tmp_path / "log.csv", [(0, 3, 3, 1, 60.0)])
     arguments = "report", log, "--emulator", area[1], "-o", tmp_path / "page.html"
     failed = subprocess.run([*COMMAND, *arguments], capture_output=True, text=True, timeout=120)
     assert failed.returncode == 1

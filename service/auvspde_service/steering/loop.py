@@ -92,7 +92,7 @@ class Steering:
             if adviser.is_stuck or not adviser.is_fed:
                 cause = (
                     "the sensor is stuck"
-                    if adviser.is_stuck
+                    if adviser.is_fed
                     else "no measurement is reaching the daemon"
                 )
                 lacks.append(f"give up after {timing.patience:g} s: {cause}")
