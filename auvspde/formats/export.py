@@ -1,5 +1,6 @@
 """A mission's maps and samples as CF NetCDF."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
@@ -23,6 +24,7 @@ _STANDARD_NAMES = {
     ("salinity", "1"): "sea_water_practical_salinity",
     ("temperature", "degC"): "sea_water_temperature",
 }
+_OWN_ATTRIBUTES = "emulator_checksum", "nugget", "cells_held_in_range", "held_range"
 _PLACES = {
     "x": {"standard_name": "projection_x_coordinate", "units": "m"},
     "y": {"standard_name": "projection_y_coordinate", "units": "m"},
@@ -72,6 +74,43 @@ def export_fields(
 
     Means are held within the site's valid range. `lag` is how many later steps each map has seen.
     """
+    write_datasets(path, [as_dataset(emulator, fields, now, start, observations, lag)])
+
+
+def write_datasets(path: str | PathLike[str], datasets: Sequence[Any]) -> None:
+    """The first keeps its names. The others' end in their variable's, unless they are shared."""
+    whole, *others = datasets
+    for other in others:
+        ending = "_" + re.sub(r"\W", "_", other.attrs["variable"], flags=re.ASCII)
+        shared = {
+            name
+            for name in other.coords
+            if name in whole.coords
+            and not name.startswith("obs")
+            and other[name].variable.equals(whole[name].variable)
+        }
+        if not {"time", "step"} <= shared:
+            shared -= {"time", "step"}
+        names = {*other.variables, *other.dims} - shared
+        own = {name + ending: other.attrs[name] for name in _OWN_ATTRIBUTES if name in other.attrs}
+        other = other.rename({name: name + ending for name in names})
+        whole = whole.merge(other, compat="override", join="exact").assign_attrs(own)
+    encoding: dict[str, dict[str, Any]] = {
+        name: {"_FillValue": None} for name in whole.coords if not name.startswith("obs_depth")
+    }
+    encoding |= {name: {"zlib": True} for name in whole.data_vars if whole[name].ndim > 2}
+    with write_atomically(Path(path)) as scratch:
+        whole.to_netcdf(scratch, engine="netcdf4", encoding=encoding)
+
+
+def as_dataset(
+    emulator: Emulator,
+    fields: Sequence[Field],
+    now: int,
+    start: float | None,
+    observations: Observations | None,
+    lag: int | None,
+) -> Any:
     require_extra("netcdf", "export")
     import xarray
 
@@ -144,6 +183,7 @@ def export_fields(
         "history": "written by auvspde export",
         EXPORT_MARK: np.int32(EXPORT_VERSION),
         "emulator_checksum": emulator.checksum or "",
+        "variable": site.variable,
         "nugget": emulator.nugget,
         "cells_held_in_range": np.int32(count_held(site, fields)),
     }
@@ -151,13 +191,7 @@ def export_fields(
         attributes["held_range"] = np.array(site.valid_range, float)
     if lag is not None:
         attributes["smoothing_lag_steps"] = np.int32(lag)
-    dataset = xarray.Dataset(variables, coordinates, attributes)
-    encoding: dict[str, dict[str, Any]] = {
-        name: {"_FillValue": None} for name in coordinates if name != "obs_depth"
-    }
-    encoding |= {"mean": {"zlib": True}, "variance": {"zlib": True}}
-    with write_atomically(Path(path)) as scratch:
-        dataset.to_netcdf(scratch, engine="netcdf4", encoding=encoding)
+    return xarray.Dataset(variables, coordinates, attributes)
 
 
 def _observed_places(site: Site, observations: Observations) -> dict[str, Floats]:

@@ -42,7 +42,11 @@ class _Stopwatch:
 class Feed:
     """It surveys until it can choose a source, and surveys again whenever that is in doubt."""
 
-    def __init__(self, options: LogOptions, outbox: Outbox, skipped: Skipped) -> None:
+    def __init__(
+        self, options: LogOptions, outbox: Outbox, skipped: Skipped, further: str | None = None
+    ) -> None:
+        self._further = further
+        """The variable, if this is not the bridge's first feed. Only the first keeps the time."""
         self._options, self._outbox, self._message = options, outbox, message_name(options)
         self._decoder, self._roster = Decoder(self._message, skipped), Roster()
         self._sensor = Condition()
@@ -96,6 +100,8 @@ class Feed:
             self._choose_among_the_others()
 
     def set_clock(self) -> None:
+        if self._further:
+            return
         # A tick must not move the mission's clock ahead of samples that are still held.
         if self._is_holding:
             self._outbox.set_clock(None)
@@ -214,4 +220,4 @@ class Feed:
 
     def _send(self, readings: Iterator[Reading]) -> None:
         for reading in readings:
-            self._outbox.put(reading)
+            self._outbox.put(reading, self._further)

@@ -9,6 +9,7 @@ from dataclasses import replace
 from auvspde.formats.logs import LogOptions
 from auvspde.formats.logs.imc import Unpacker
 from auvspde.formats.logs.reading import Skipped
+from auvspde.variables import variable_kind
 from auvspde_service.bridge.feed import Feed
 from auvspde_service.bridge.notices import Condition, Losses, log
 from auvspde_service.bridge.outbox import Outbox
@@ -37,7 +38,7 @@ class ImcBridge:
         self._address, self._options, self._outbox = address, options, outbox
         self.skipped = _LoggedSkips()
         self._unpacker = Unpacker(self.skipped)
-        self._feed = Feed(options, outbox, self.skipped) if options.variable else None
+        self._feeds = [Feed(options, outbox, self.skipped)] if options.variable else []
         self._unread: deque[bytes] = deque()
         self._unread_bytes = 0
         self._link, self._overflow = Condition(), Condition()
@@ -67,7 +68,7 @@ class ImcBridge:
         link.settimeout(0.2)
         while not stop.is_set():
             # A DUNE that is still starting may not know all its entities yet.
-            if self._feed and self._feed.is_waiting and time.monotonic() > ask_at:
+            if any(feed.is_waiting for feed in self._feeds) and time.monotonic() > ask_at:
                 link.sendall(_entity_query())
                 ask_at = time.monotonic() + QUERY_SECONDS
             try:
@@ -80,28 +81,37 @@ class ImcBridge:
                 if time.monotonic() - heard_at > SILENCE_SECONDS:
                     raise
             self._read()
-            if self._feed and time.monotonic() - heard_at > FLUSH_SECONDS:
-                self._feed.review()
-                self._feed.flush()
+            if time.monotonic() - heard_at > FLUSH_SECONDS:
+                for feed in self._feeds:
+                    feed.review()
+                    feed.flush()
 
     def _read(self) -> None:
         """Pass on what has come in. An empty piece marks the end of a connection."""
         self._outbox.check()
-        if self._feed is None and self._outbox.variable is not None:
+        if not self._feeds and self._outbox.variable is not None:
             options = replace(self._options, variable=self._outbox.variable)
-            self._feed = Feed(options, self._outbox, self.skipped)
-        while self._unread and (self._feed or self._unread_bytes > MAX_UNREAD_BYTES):
+            self._feeds.append(Feed(options, self._outbox, self.skipped))
+            for name in self._outbox.others:
+                if variable_kind(name) is None:
+                    log.warning("the daemon maps %r too, which the bridge cannot read", name)
+                else:
+                    options = replace(options, variable=name)
+                    self._feeds.append(Feed(options, self._outbox, self.skipped, name))
+        while self._unread and (self._feeds or self._unread_bytes > MAX_UNREAD_BYTES):
             data = self._unread.popleft()
             self._unread_bytes -= len(data)
-            if self._feed is None:
+            if not self._feeds:
                 self._overflow.trouble("the daemon has never answered: the oldest data is dropped")
                 continue
             for message in self._unpacker.feed(data):
-                self._feed.take(message)
-            if not self._unread:
-                self._feed.set_clock()
-            if not data:
-                self._feed.start_afresh()
+                for feed in self._feeds:
+                    feed.take(message)
+            for feed in self._feeds:
+                if not self._unread:
+                    feed.set_clock()
+                if not data:
+                    feed.start_afresh()
 
 
 def _entity_query() -> bytes:

@@ -30,8 +30,12 @@ class Outbox:
 
     def __init__(self, client: Client, variable: str | None = None) -> None:
         self._client, self.variable = client, variable
-        self._waiting: deque[Reading] = deque(maxlen=MAX_WAITING)
-        self._batch: list[Reading] = []
+        self.others: list[str] = []
+        """The daemon's further variables, unless `variable` was given."""
+        self._takes_all = variable is None
+        self._default: str | None = None
+        self._waiting: deque[tuple[Reading, str | None]] = deque(maxlen=MAX_WAITING)
+        self._batch: list[tuple[Reading, str | None]] = []
         self._clock: tuple[float, float] | None = None
         self._wake, self._closing = threading.Event(), threading.Event()
         self._daemon, self._buffer = Condition(), Condition()
@@ -57,11 +61,11 @@ class Outbox:
         if not self.is_alive:
             raise InputError(self._failure)
 
-    def put(self, reading: Reading) -> None:
+    def put(self, reading: Reading, variable: str | None = None) -> None:
         if len(self._waiting) == MAX_WAITING:
             self.dropped += 1
             self._buffer.trouble("the buffer is full", f": {self.dropped} measurements dropped")
-        self._waiting.append(reading)
+        self._waiting.append((reading, variable))
         self._wake.set()
 
     def set_clock(self, vehicle_time: float | None) -> None:
@@ -111,10 +115,14 @@ class Outbox:
         self._client.timeout = max(timeout, min(2 * timeout, MAX_TIMEOUT_SECONDS))
 
     def _maps_the_variable(self) -> bool:
-        mapped = str(self._client.status()["variable"])
+        status = self._client.status()
+        mapped, further = str(status["variable"]), status.get("variables", [])[1:]
+        self.others = further if self._takes_all else []
         self._verify_at = time.monotonic() + VERIFY_SECONDS
         self.variable = self.variable or mapped
-        if variable_kind(mapped) not in (None, variable_kind(self.variable)):
+        kind = variable_kind(self.variable) or self.variable
+        self._default = next((at for at in further if (variable_kind(at) or at) == kind), None)
+        if not self._default and variable_kind(mapped) not in (None, kind):
             self._failure = f"the bridge reads {self.variable}, but the daemon maps {mapped}"
             return False
         self._daemon.well("the daemon answers")
@@ -123,7 +131,10 @@ class Outbox:
     def _send_batch(self) -> None:
         while self._waiting and len(self._batch) < BATCH:
             self._batch.append(self._waiting.popleft())
-        reply = self._client.observe(reading.message() for reading in self._batch)
+        reply = self._client.observe(
+            reading.message() | ({"variable": name} if (name := variable or self._default) else {})
+            for reading, variable in self._batch
+        )
         self._batch = []
         for result in reply["results"]:
             if result["status"] == "rejected":

@@ -78,7 +78,7 @@ class Client(_Connection):
     """Each call waits `timeout` seconds, sends again up to `retries` times, then raises `NoReply`.
 
     An error reply raises `Refused`, with the error's code as its `reason`. Not for use from
-    several threads at once.
+    several threads at once. With `variable`, it speaks of that one and not the daemon's first.
     """
 
     def __init__(
@@ -87,7 +87,9 @@ class Client(_Connection):
         timeout: float = 5.0,
         retries: int = 3,
         keys: Keys | None = None,
+        variable: str | None = None,
     ) -> None:
+        self.variable = variable
         self.endpoint, self.timeout, self.retries = endpoint, timeout, retries
         self._keys = keys
         self._socket = _connect(zmq.DEALER, endpoint, keys)
@@ -123,6 +125,13 @@ class Client(_Connection):
         span = {"first_time": first_time, "last_time": last_time}
         listed = None if ids is None else [ids] if isinstance(ids, str) else list(ids)
         return self.request("withdraw", ids=listed, rebuild=rebuild, **span)
+
+    def digest(self, since: int = 0, bytes: int = 340) -> dict[str, Any]:
+        """`data` for `merge`, of its own measurements after `since`; and the next `seq`."""
+        return self.request("digest", since=since, bytes=bytes)
+
+    def merge(self, data: bytes) -> ObserveReply:
+        return cast(ObserveReply, self.request("merge", data=data))
 
     def status(self) -> dict[str, Any]:
         return self.request("status")
@@ -177,6 +186,8 @@ class Client(_Connection):
 
     def _exchange(self, op: str, fields: dict[str, Any], patience: float) -> dict[str, Any]:
         request_id = secrets.token_hex(16)
+        if op not in ("tick", "digest", "merge"):
+            fields = {"variable": self.variable} | fields
         given = {name: value for name, value in fields.items() if value is not None}
         payload = msgpack.packb({"op": op, "request_id": request_id, **given}, default=_plain)
         for _ in range(self.retries + 1):

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 from threadpoolctl import threadpool_limits
 
-from auvspde.errors import InputError
+from auvspde.errors import InputError, Refused
 from auvspde_service.client import NoReply
 from auvspde_service.commands import (
     bridge,
@@ -19,12 +19,14 @@ from auvspde_service.commands import (
     inspect,
     keygen,
     prepare,
+    relay,
     replay,
     report,
     serve,
     simulate,
     status,
     steer,
+    watch,
     withdraw,
 )
 from auvspde_service.commands.area_flags import MissionCommand
@@ -43,6 +45,8 @@ for command in (
     serve.serve,
     status.status,
     withdraw.withdraw,
+    relay.relay,
+    watch.watch,
     keygen.keygen,
     simulate.simulate,
 ):
@@ -76,7 +80,7 @@ def run() -> None:
         sys.exit(app(prog_name="auvspde", standalone_mode=False))
     except typer.TyperException as error:
         _fail(getattr(error, "format_message", error.__str__)(), 2)
-    except (InputError, NoReply) as error:
+    except (InputError, NoReply, Refused) as error:
         _fail(str(error))
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -117,23 +117,23 @@ def _choices(emulator: Emulator) -> list[str]:
     ]
 
 
-def mission_emulator(
+def mission_emulators(
     context: Context,
     paths: list[Path],
-    given: Path | None,
+    given: list[Path] | None,
     state: Path | None = None,
     step_seconds: float | None = None,
-) -> tuple[Emulator, Path]:
-    """The emulator that was given, or else one from the logs, with its file.
+) -> tuple[list[Emulator], list[Path]]:
+    """The emulators that were given, or else one from the logs, with their files.
 
-    That file is kept in `state`, or else lasts as long as the command. `step_seconds` is a default.
+    A new one is kept in `state`, or else lasts as long as the command. `step_seconds` is a default.
     """
     from auvspde.formats.geojson import is_geojson
 
     wanted = layout(context)
-    if given is not None:
+    if given:
         flags.refuse(vars(wanted), "--emulator, which has its own grid, levels and step")
-        return load_emulator(given), given
+        return [load_emulator(path) for path in given], given
     for folder in filter(None, (*paths, state)):
         if is_state_folder(folder):
             kept = folder / KEPT_EMULATOR
@@ -154,4 +154,4 @@ def mission_emulator(
     save_emulator(emulator, path)
     if state:
         remark(f"  kept as: {path}")
-    return load_emulator(path), path
+    return [load_emulator(path)], [path]

@@ -9,6 +9,7 @@ from auvspde.errors import InputError
 from auvspde_service.protocol.keys import Keys
 
 Requests = Annotated[str, Option(metavar="ENDPOINT", help="The daemon's request socket.")]
+Variable = Annotated[str | None, Option(help="Of those that the daemon maps. Default: its first.")]
 SecretKey = Annotated[Path | None, Option("--key", help="This client's .key_secret, for CURVE.")]
 ServerKey = Annotated[Path | None, Option("--server-key", help="The daemon's .key, for CURVE.")]
 

@@ -14,23 +14,29 @@ def export(
 ) -> None:
     """Write a mission's posterior as CF NetCDF."""
     require_extra("netcdf", "export")
-    from auvspde.formats.export import Observations, count_held, export_fields
-    from auvspde_service.commands.mission_reading import conclude, read_mission
+    from auvspde.formats.export import Observations, as_dataset, count_held, write_datasets
+    from auvspde_service.commands.mission_reading import conclude, label, read_mission
 
-    history, _ = read_mission(context, source, emulator, output)
-    samples, fields = history.all_samples, history.fields
-    observations = Observations(
-        samples.seconds(history.start, history.emulator.site.step_seconds),
-        samples.cells(),
-        samples.column("value"),
-        {name: samples.column(name) for name in ("lat", "lon", "x", "y", "depth")},
-        history.flags,
-    )
-    export_fields(
-        output, history.emulator, fields, history.now, history.start, observations, lag=history.lag
-    )
-    facts = {"export": output, "steps": len(fields), "observations": len(samples)}
-    if held := count_held(history.emulator.site, fields):
-        facts["cells held in the valid range"] = held
+    histories = [history for history, _ in read_mission(context, source, emulator, output)]
+    datasets, facts = [], dict[str, object](export=output)
+    for history in histories:
+        samples, fields, site = history.all_samples, history.fields, history.emulator.site
+        observations = Observations(
+            samples.seconds(history.start, site.step_seconds),
+            samples.cells(),
+            samples.column("value"),
+            {name: samples.column(name) for name in ("lat", "lon", "x", "y", "depth")},
+            history.flags,
+        )
+        datasets.append(
+            as_dataset(
+                history.emulator, fields, history.now, history.start, observations, history.lag
+            )
+        )
+        counts = {"steps": len(fields), "observations": len(samples)}
+        if held := count_held(site, fields):
+            counts["cells held in the valid range"] = held
+        facts |= {label(history, histories) + name: count for name, count in counts.items()}
+    write_datasets(output, datasets)
     terminal.print_facts(facts)
-    conclude(history)
+    conclude(histories)

@@ -16,7 +16,8 @@ Output = Annotated[Path, Option("-o", "--output", help="The file to write.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 EmulatorFile = Annotated[Path, Option("--emulator", help="The emulator file.")]
 MissionEmulator = Annotated[
-    Path | None, Option("--emulator", help="The emulator file. Default: one made from the log.")
+    list[Path] | None,
+    Option("--emulator", help="One for each variable. Default: one made from the log."),
 ]
 Seed = Annotated[int, Option(min=0, help="Seeds the simulation.")]
 DepthBand = Annotated[
@@ -25,7 +26,7 @@ DepthBand = Annotated[
 ]
 Engine = Annotated[Literal["sweep", "cholesky"] | None, Option(help="Default: sweep.")]
 SensorSd = Annotated[
-    float | None, Option(help="Deviation of samples within a cell and step. Default: 0.")
+    float | None, Option(help="Standard deviation of samples within a cell and step. Default: 0.")
 ]
 Calibrate = Annotated[
     bool | None, Option("--calibrate/--no-calibrate", help="Learn variance_scale. Default: on.")

@@ -48,47 +48,57 @@ def replay(
     from auvspde_service.daemon.local import local_daemon
     from auvspde_service.mission.settings import MissionSettings
     from auvspde_service.replay.horizon import lead_steps, predict_at_horizon
-    from auvspde_service.replay.player import Player
+    from auvspde_service.replay.player import Player, play
     from auvspde_service.replay.samples import Samples
-    from auvspde_service.replay.source import cares_about_depth, open_source
+    from auvspde_service.replay.source import cares_about_depth, open_sources
 
     given = flags.given(context, MissionSettings.model_fields)
     if requests is not None and (given or state):
         raise InputError("a running daemon keeps its own settings: give them to auvspde serve")
     if state is not None:
-        check_state_folder(state, *log, emulator, truth)
-    if emulator is None:
+        check_state_folder(state, *log, *(emulator or ()), truth)
+    if not emulator:
         needing = {"requests": requests, "truth": truth, "sensor_sd": sensor_sd or None}
         flags.refuse(needing, "a log alone: give --emulator too")
         if horizon is not None and not 0 <= horizon < math.inf:
             raise InputError("--horizon must be a number of seconds, 0 or more")
     step = 2 * horizon if horizon else None
-    loaded, emulator = area_flags.mission_emulator(context, log, emulator, state, step)
+    emulators, files = area_flags.mission_emulators(context, log, emulator, state, step)
+    site = emulators[0].site
     if horizon is not None:
-        lead_steps(horizon, loaded.site.step_seconds)
-    source = open_source(log, loaded, log_flags.options(context))
-    maps, truth_start = (None, None) if truth is None else read_truth(truth, loaded.site)
+        lead_steps(horizon, site.step_seconds)
+    sources = open_sources(log, emulators, log_flags.options(context))
+    maps, truth_start = (None, None) if truth is None else read_truth(truth, site)
     if truth_start is not None:
         given.setdefault("start", truth_start)
-    settings = source.settings.changed(given)
+    settings = sources[0].settings.changed(given)
 
     with ExitStack() as stack:
         if requests is None:
-            daemon = local_daemon(emulator, settings, state)
+            daemon = local_daemon(files[0], settings, state, files[1:])
             endpoint, timeout = stack.enter_context(daemon).requests, 60.0
         else:
             endpoint, timeout = requests, 5.0
         keys = connection.client_keys(key, server_key)
-        client = stack.enter_context(Client(endpoint, timeout, keys=keys))
-        if client.status()["emulator"] != loaded.checksum:
-            raise InputError(f"the daemon at {endpoint} serves another emulator than {emulator}")
-        for line in source.explain(cares_about_depth(loaded.site, settings)):
-            remark(line)
-        samples = Samples()
-        player = Player(client, loaded, speed, maps, None if horizon is None else samples)
-        result = player.play(source)
-        status = client.status()
-    if horizon is not None:
+        clients, players, kept = list[Client](), list[Player](), [Samples() for _ in emulators]
+        for loaded, file, source, samples in zip(emulators, files, sources, kept, strict=True):
+            # A daemon of an earlier release knows no `variable`.
+            variable = loaded.site.variable if clients else None
+            clients.append(
+                client := stack.enter_context(Client(endpoint, timeout, 3, keys, variable))
+            )
+            if client.status()["emulator"] != loaded.checksum:
+                raise InputError(f"the daemon at {endpoint} serves another emulator than {file}")
+            for line in source.explain(cares_about_depth(loaded.site, settings)):
+                remark(line)
+            scored = None if horizon is None else samples
+            players.append(Player(client, loaded, speed, None if players else maps, scored))
+        play(players, sources, site.step_seconds)
+        results = [player.finish(source) for player, source in zip(players, sources, strict=True)]
+        statuses = [client.status() for client in clients]
+    for loaded, samples, status, result in zip(emulators, kept, statuses, results, strict=True):
+        if horizon is None:
+            continue
         with progress_bars() as progress:
             scores = predict_at_horizon(
                 loaded,
@@ -101,10 +111,17 @@ def replay(
                 progress=progress,
             ).scores()
         result |= {"scores": scores, "horizon": horizon, "one_step_scores": result["scores"]}
-    for line in source.remarks:
+    for line in (line for source in sources for line in source.remarks):
         remark(line)
-    print_result(result, as_json)
-    if failure := player.outcomes.why_nothing():
-        raise InputError(failure)
-    if not result["accepted"]:
-        remark("nothing was accepted: the daemon has these measurements already")
+    by_name = {at.site.variable: result for at, result in zip(emulators, results, strict=True)}
+    if as_json or len(results) == 1:
+        print_result(results[0] | ({"variables": by_name} if results[1:] else {}), as_json)
+    else:
+        for name, result in by_name.items():
+            print_result({"variable": name, **result}, as_json)
+    for name, player in zip(by_name, players, strict=True):
+        label = f"{name}: " * (len(players) > 1)
+        if failure := player.outcomes.why_nothing():
+            raise InputError(label + failure)
+        if not player.outcomes.accepted:
+            remark(f"{label}nothing was accepted: the daemon has these measurements already")

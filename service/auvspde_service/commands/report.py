@@ -26,25 +26,28 @@ def report(
     """Write a mission's maps, scores and health as one HTML page."""
     require_extra("plot", "a report")
     from auvspde.formats.export import count_held
-    from auvspde_service.commands.mission_reading import conclude, read_mission
+    from auvspde_service.commands.mission_reading import conclude, label, read_mission
     from auvspde_service.report.accuracy import score
-    from auvspde_service.report.page import render
+    from auvspde_service.report.page import render, render_variable
 
     if threshold is not None and not math.isfinite(threshold):
         raise InputError("--threshold must be a finite number")
     if horizon is not None and not 0 <= horizon < math.inf:
         raise InputError("--horizon must be 0 or more seconds")
-    history, reading = read_mission(context, source, emulator, output)
+    missions = read_mission(context, source, emulator, output)
     name = source[0].resolve().name + (f" and {len(source) - 1} more" if source[1:] else "")
-    with terminal.progress_bars() as progress:
-        accuracy = score(history, horizon, progress)
-    page = render(history, accuracy, name, reading, threshold)
-    with write_atomically(output) as scratch:
-        scratch.write_text(page, "utf-8", "replace")
     facts: dict[str, object] = {"report": output}
-    if history.accepted:
-        facts["accuracy"] = accuracy.verdict
-    if held := count_held(history.emulator.site, history.fields):
-        facts["cells held in the valid range"] = held
+    parts: dict[str, str] = {}
+    for index, (history, reading) in enumerate(missions):
+        with terminal.progress_bars() as progress:
+            accuracy = score(history, horizon, progress)
+        part = render_variable(history, accuracy, reading, None if index else threshold, index)
+        parts[history.emulator.site.variable] = part
+        if history.accepted:
+            facts[f"{label(history, missions)}accuracy"] = accuracy.verdict
+        if held := count_held(history.emulator.site, history.fields):
+            facts[f"{label(history, missions)}cells held in the valid range"] = held
+    with write_atomically(output) as scratch:
+        scratch.write_text(render(name, parts), "utf-8", "replace")
     terminal.print_facts(facts)
-    conclude(history)
+    conclude([history for history, _ in missions])

@@ -16,6 +16,10 @@ def serve(
     emulator: Annotated[
         Path | None, Argument(help="The emulator file.", callback=signposts.not_a_log)
     ] = None,
+    more_emulators: Annotated[
+        list[Path] | None, Argument(help="Those of further variables, on the same grid.")
+    ] = None,
+    name: Annotated[str | None, Option(help="What its digests call it. Default: auv.")] = None,
     state: Annotated[
         Path | None, Option(help="The folder that keeps the mission. Default: ./EMULATOR.state.")
     ] = None,

@@ -15,10 +15,11 @@ def status(
     key: connection.SecretKey = None,
     server_key: connection.ServerKey = None,
     timeout: Annotated[float, Option(min=0, max=3600, help="Seconds to wait.")] = 3.0,
+    variable: connection.Variable = None,
     as_json: flags.Json = False,
 ) -> None:
     """Print a running daemon's state and health."""
-    with Client(requests, timeout, 0, connection.client_keys(key, server_key)) as client:
+    with Client(requests, timeout, 0, connection.client_keys(key, server_key), variable) as client:
         reply = client.status()
     if as_json:
         print_result(reply, as_json)

@@ -72,6 +72,7 @@ def imc(
     dry_run: Annotated[bool, Option("--dry-run", help="Print targets, and send nothing.")] = False,
     system: Annotated[str | None, Option(help="The vehicle, by name or number.")] = None,
     imc_id: Annotated[str, Option(metavar="NUMBER", help="This program's IMC id.")] = "0x4123",
+    variable: connection.Variable = None,
     requests: connection.Requests = REQUESTS,
     key: connection.SecretKey = None,
     server_key: connection.ServerKey = None,
@@ -112,7 +113,7 @@ def imc(
         vehicle, limits, timing, _imc_id(imc_id), system, area, home, front, return_within
     )
     keys = connection.client_keys(key, server_key)
-    steering = Steering(orders, lambda: Client(requests, 2.0, 1, keys))
+    steering = Steering(orders, lambda: Client(requests, 2.0, 1, keys, variable))
 
     if dry_run:
         targets, lacks = steering.rehearse()

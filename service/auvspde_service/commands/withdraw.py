@@ -28,6 +28,7 @@ def withdraw(
     rebuild: Annotated[
         bool, Option("--rebuild", help="Rebuild from the journal, if they have left the window.")
     ] = False,
+    variable: connection.Variable = None,
     requests: connection.Requests = REQUESTS,
     key: connection.SecretKey = None,
     server_key: connection.ServerKey = None,
@@ -46,7 +47,7 @@ def withdraw(
         _REBUILD_SECONDS if rebuild else _SECONDS,
         connection.client_keys(key, server_key),
     )
-    with Client(requests, 5.0, 0, keys) as client:
+    with Client(requests, 5.0, 0, keys, variable) as client:
         client.status()
         client.timeout = seconds
         try:

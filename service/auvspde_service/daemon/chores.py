@@ -67,24 +67,32 @@ class Chores:
     def __init__(self, store: Store, publisher: Publisher) -> None:
         self._store, self._busy_at = store, -math.inf
         self._done_for: dict[object, object] = {}
-        posterior, forecast = (
-            _Chore(
-                partial(publisher.seconds_to, topic),
-                partial(publisher.publish_maps, topic),
-                _TURNS[topic],
-            )
-            for topic in ("posterior", "forecast")
+        posteriors, forecasts = (
+            [
+                _Chore(
+                    partial(publisher.seconds_to, at),
+                    partial(publisher.publish_maps, at),
+                    _TURNS[kind],
+                )
+                for at in publisher.map_topics
+                if at.endswith(kind)
+            ]
+            for kind in ("posterior", "forecast")
         )
-        next_sample, next_step = (
-            _Chore(partial(self._seconds_to_work, work), partial(self._work_ahead, work))
+        names = [mission.name for mission in store.mission.variables]
+        next_samples, next_steps = (
+            [
+                _Chore(
+                    partial(self._seconds_to_work, work, name),
+                    partial(self._work_ahead, work, name),
+                )
+                for name in names
+            ]
             for work in (ahead.next_sample, ahead.next_step)
         )
-        compression = _Chore(
-            lambda: 0 if ahead.is_compression_due(store.mission.posterior) else math.inf,
-            lambda: store.counted(ahead.compression(store.mission.posterior)),
-            _TURNS["compression"],
-        )
-        self._by_urgency = posterior, next_sample, compression, next_step, forecast
+        compressions = map(self._compression, names)
+        self._by_urgency = *posteriors, *next_samples, *compressions, *next_steps, *forecasts
+        self._last_in_line = forecasts
 
     def seconds_to_next(self) -> float:
         due = min(0 if chore.work else chore.seconds_to() for chore in self._by_urgency)
@@ -97,7 +105,7 @@ class Chores:
         is_quiet = now - self._busy_at >= QUIET_SECONDS
         for chore in self._by_urgency:
             # The last in line could starve even in quiet times, on a large grid.
-            has_its_time = is_quiet and chore is not self._by_urgency[-1]
+            has_its_time = is_quiet and all(chore is not last for last in self._last_in_line)
             if has_its_time or not chore.is_due or chore.waiting_since > now:
                 chore.waiting_since = now
             elif chore.turns is None:
@@ -110,11 +118,20 @@ class Chores:
         if is_quiet and (due := next((each for each in self._by_urgency if each.is_due), None)):
             due.advance(0)
 
-    def _seconds_to_work(self, work: object) -> float:
-        mission = self._store.mission
-        is_wanted = mission.step_may_end or work is not ahead.next_step
-        return 0 if is_wanted and self._done_for.get(work) != mission.version else math.inf
+    def _compression(self, name: str | None) -> _Chore:
+        store = self._store
+        return _Chore(
+            lambda: 0 if ahead.is_compression_due(store.mission.of(name).posterior) else math.inf,
+            lambda: store.counted(ahead.compression(store.mission.of(name).posterior)),
+            _TURNS["compression"],
+        )
 
-    def _work_ahead(self, work: Callable[[Posterior], Work[None]]) -> Work[None]:
-        self._done_for[work] = self._store.mission.version
-        return self._store.counted(work(self._store.mission.posterior))
+    def _seconds_to_work(self, work: object, name: str | None) -> float:
+        mission = self._store.mission.of(name)
+        is_wanted = mission.step_may_end or work is not ahead.next_step
+        return 0 if is_wanted and self._done_for.get((work, name)) != mission.version else math.inf
+
+    def _work_ahead(self, work: Callable[[Posterior], Work[None]], name: str | None) -> Work[None]:
+        mission = self._store.mission.of(name)
+        self._done_for[work, name] = mission.version
+        return self._store.counted(work(mission.posterior))

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from auvspde import Refused
 from auvspde.posterior import ahead
 from auvspde.work import Work
 from auvspde_service.daemon import queries
@@ -13,20 +14,23 @@ from auvspde_service.daemon.watch import Watch
 from auvspde_service.mission.mission import Mission, Outcome
 from auvspde_service.mission.records import Entry
 from auvspde_service.mission.store import Store
-from auvspde_service.protocol import messages
+from auvspde_service.protocol import digest, messages
 
 # A long batch pauses this often, so that others are served meanwhile; a query, more often.
 SLICE_SECONDS, QUERY_SLICE_SECONDS = 0.02, 0.005
 LATENCY_SAMPLES = 200
+DEFAULT_NAME = "auv"
 
 
 def is_change(request: messages.Message) -> bool:
-    return isinstance(request, messages.Observe | messages.Tick | messages.Withdraw)
+    return isinstance(
+        request, messages.Observe | messages.Merge | messages.Tick | messages.Withdraw
+    )
 
 
 class Handlers:
-    def __init__(self, store: Store, watch: Watch | None = None) -> None:
-        self.store, self._watch = store, watch or Watch()
+    def __init__(self, store: Store, watch: Watch | None = None, name: str | None = None) -> None:
+        self.store, self._watch, self._name = store, watch or Watch(), name
         self.latencies: deque[float] = deque(maxlen=LATENCY_SAMPLES)
         """Seconds from the start of an `observe` to the end of its sync."""
 
@@ -49,16 +53,28 @@ class Handlers:
             return self._tick(request)
         if isinstance(request, messages.Withdraw):
             return (yield from self._withdraw(request))
+        if isinstance(request, messages.Merge):
+            return (yield from self._merge(request))
+        if isinstance(request, messages.Tracks):
+            return {"tracks": self.store.mission.tracks()}
+        if isinstance(request, messages.Digest):
+            name = self._name or DEFAULT_NAME
+            return self.store.mission.digest(name, request.since, request.bytes)
         if isinstance(request, messages.Status):
-            return self.status()
+            return self.status(request.variable)
         yield from self.groundwork(request)
-        return queries.answer(self.store.mission, request)
+        return queries.answer(self._mission_of(request), request)
+
+    def _mission_of(self, request: messages.Message) -> Mission:
+        return self.store.mission.of(getattr(request, "variable", None))
 
     def groundwork(self, request: messages.Message) -> Work[None]:
-        return _in_slices(self.store.counted(queries.groundwork(self.store.mission, request)))
+        return _in_slices(
+            self.store.counted(queries.groundwork(self._mission_of(request), request))
+        )
 
-    def status(self) -> dict[str, Any]:
-        mission = self.store.mission
+    def status(self, variable: str | None = None) -> dict[str, Any]:
+        mission = self.store.mission.of(variable)
         posterior, site = mission.posterior, mission.site
         latency, (memory_share, is_exact) = None, ahead.memory_use(posterior)
         if self.latencies:
@@ -82,7 +98,20 @@ class Handlers:
             "sensor_sd": posterior.sensor_sd,
             **queries.scales(mission),
             "variable": site.variable,
+            "variables": [each.site.variable for each in self.store.mission.variables],
             "units": site.units,
+            "name": self._name or DEFAULT_NAME,
+            "sources": {
+                name: {
+                    "accepted": source.accepted,
+                    "rejected": source.rejected,
+                    "last_time": source.last_time,
+                    "age_seconds": self._watch.seconds_since(name),
+                    "sensor_stuck": source.sensor.is_stuck,
+                }
+                for name, source in mission.sources.items()
+                if name is not None
+            },
             "emulator": mission.emulator.checksum,
             "grid": {
                 "nx": len(site.x),
@@ -95,7 +124,7 @@ class Handlers:
             **_optional_facts(mission),
             "durable": self.store.durable,
             "health": {
-                "warnings": [*self._watch.review(mission), *self.store.warnings()],
+                "warnings": [*self._watch.review(self.store.mission), *self.store.warnings()],
                 **self._watch.health(),
                 "sensor_stuck": mission.sensor_stuck,
                 "spikes": mission.spikes,
@@ -108,8 +137,21 @@ class Handlers:
             },
         }
 
+    def _merge(self, request: messages.Merge) -> Work[dict[str, Any]]:
+        try:
+            sites = [each.site for each in self.store.mission.variables]
+            name, measurements = digest.decode(request.data, sites)
+            if name == self._name:
+                raise Refused("own_digest", f"the digest has this daemon's own name, {name!r}")
+        except Refused as refusal:
+            self._watch.note_refused_digest(refusal)
+            raise
+        batch = messages.Observe(measurements=measurements, details=request.details)
+        return (yield from self._observe(batch))
+
     def _observe(self, request: messages.Observe) -> Work[dict[str, Any]]:
-        began = time.monotonic()
+        began, variable = time.monotonic(), request.variable
+        self.store.mission.of(variable)
         entries: list[Entry] = []
         results = []
         for content in request.measurements:
@@ -117,6 +159,9 @@ class Handlers:
                 self.store.record(entries, time.monotonic() - began)
                 yield
                 entries, began = [], time.monotonic()
+            sent = content if isinstance(content, dict) else {}
+            if variable is not None and sent and sent.get("variable") is None:
+                content = sent | {"variable": variable}
             try:
                 entry = self.store.mission.admit(content)
                 outcome = Outcome("duplicate") if entry is None else self._apply(entry)
@@ -126,15 +171,17 @@ class Handlers:
                 raise
             if entry is not None:
                 entries.append(entry)
-            self._watch.note_measurement(outcome, self.store.mission)
+            owner = self.store.mission.of(content.get("variable")).name if entry is None else None
+            stream = owner if entry is None else entry.get("variable"), sent.get("source")
+            self._watch.note_measurement(outcome, self.store.mission, *stream)
             results.append(self._result(entry, outcome, request.details))
         self.store.record(entries, time.monotonic() - began)
-        reply = {**self._progress(), "results": results}
+        reply = {**self._progress(variable), "results": results}
         if not request.field:
             return reply
         self.store.begin_commit()
-        field = yield from self.answer(messages.FieldQuery())
-        return {**reply, **self._progress(), "field": {"ok": True, **field}}
+        field = yield from self.answer(messages.FieldQuery(variable=variable))
+        return {**reply, **self._progress(variable), "field": {"ok": True, **field}}
 
     def _tick(self, request: messages.Tick) -> dict[str, Any]:
         began, mission = time.monotonic(), self.store.mission
@@ -152,23 +199,23 @@ class Handlers:
         return self._progress()
 
     def _withdraw(self, request: messages.Withdraw) -> Work[dict[str, Any]]:
-        began, mission = time.monotonic(), self.store.mission
+        began, mission = time.monotonic(), self._mission_of(request)
         entry, before = mission.admit_withdrawal(request), mission.withdrawn - mission.spikes
         if needs_rebuild := "rebuild_until" in entry["withdraw"]:
             self.store.check_can_rebuild()
         try:
-            mission.apply(entry)
+            self.store.mission.apply(entry)
         except Exception:
             self.store.reload()
             raise
         self.store.record([entry], time.monotonic() - began)
         if needs_rebuild:
             yield from _in_slices(self.store.rebuild())
-        mission = self.store.mission
+        mission = self._mission_of(request)
         count = max(mission.withdrawn - mission.spikes - before, 0)
         self._watch.note_withdrawal(count)
-        unknown = mission.unknown_ids(request.ids or ())
-        return {**self._progress(), "withdrawn": count, "unknown": unknown}
+        unknown = mission.unknown_ids(request.ids or (), request.source)
+        return {**self._progress(request.variable), "withdrawn": count, "unknown": unknown}
 
     def _apply(self, entry: Entry) -> Outcome:
         mission = self.store.mission
@@ -178,8 +225,8 @@ class Handlers:
             self._watch.note_reset(before, mission)
         return outcome
 
-    def _progress(self) -> dict[str, Any]:
-        mission = self.store.mission
+    def _progress(self, variable: str | None = None) -> dict[str, Any]:
+        mission = self.store.mission.of(variable)
         return {
             "seq": mission.accepted,
             "step": mission.posterior.now,
@@ -193,7 +240,7 @@ class Handlers:
         if outcome.recovered:
             result["recovered"] = len(outcome.recovered)
         if details and entry is not None and outcome.cell_step is not None:
-            result |= self.store.mission.details(entry, outcome.cell_step)
+            result |= self.store.mission.of(entry.get("variable")).details(entry, outcome.cell_step)
         return result
 
 

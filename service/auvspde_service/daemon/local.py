@@ -5,7 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -28,7 +28,10 @@ class LocalDaemon:
 
 @contextmanager
 def local_daemon(
-    emulator: Path, settings: MissionSettings | None = None, state: Path | None = None
+    emulator: Path,
+    settings: MissionSettings | None = None,
+    state: Path | None = None,
+    others: Sequence[Path] = (),
 ) -> Iterator[LocalDaemon]:
     """Without `state`, the mission is kept in a temporary folder."""
     environment = {name: at for name, at in os.environ.items() if not name.startswith("AUVSPDE_")}
@@ -38,7 +41,8 @@ def local_daemon(
         )
     with tempfile.TemporaryDirectory() as scratch, tempfile.TemporaryFile("w+") as log:
         folder = state or Path(scratch, "state")
-        arguments = ["serve", emulator.absolute(), "--state", folder.absolute(), "--follow-stdin"]
+        arguments = ["serve", *(path.absolute() for path in (emulator, *others))]
+        arguments += ["--state", folder.absolute(), "--follow-stdin"]
         arguments += ["--requests", _ANY_PORT, "--publish", _ANY_PORT]
         with subprocess.Popen(
             [sys.executable, "-P", "-m", "auvspde_service", *map(str, arguments)],

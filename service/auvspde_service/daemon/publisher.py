@@ -24,6 +24,8 @@ REPEAT_SECONDS = 30.0
 QUEUED_PER_SUBSCRIBER, QUEUED_BYTES = 24, 16 * 2**20
 # Work on maps starts again when a step change overtakes it, but not for ever.
 _ATTEMPTS = 3
+# The topics of further variables begin so, and subscribing to everything does not ask for them.
+_OTHER = "@"
 # The budget for forecasts: a share of the time, of which so many seconds can be saved up.
 FORECAST_SHARE, SAVED_SECONDS = 0.01, 0.3
 
@@ -34,6 +36,7 @@ class _Topic:
 
     steps: Callable[[Mission], range]
     content: Callable[[Mission], dict[str, Any]]
+    variable: str | None
     share: float = math.inf
     version: object = None
     sent_at: float = -math.inf
@@ -56,10 +59,13 @@ class Publisher:
         self.socket.rcvhwm, self.socket.maxmsgsize = 16, 4096
         self.socket.tcp_keepalive, self.socket.tcp_keepalive_idle = 1, 60
         self._handlers, self._interval = handlers, 1 / hertz
-        self._maps = {
-            "posterior": _Topic(queries.present_step, queries.field),
-            "forecast": _Topic(queries.forecast_steps, queries.forecast, FORECAST_SHARE),
-        }
+        self._maps: dict[str, _Topic] = {}
+        for name in (each.name for each in mission.variables):
+            start = "" if name is None else f"{_OTHER}{name}/"
+            self._maps[f"{start}posterior"] = _Topic(queries.present_step, queries.field, name)
+            forecast = _Topic(queries.forecast_steps, queries.forecast, name, FORECAST_SHARE)
+            self._maps[f"{start}forecast"] = forecast
+        self.map_topics = list(self._maps)
         self._prefixes: set[bytes] = set()
         self._status_at = -math.inf
 
@@ -77,12 +83,13 @@ class Publisher:
 
     def seconds_to(self, topic: str) -> float:
         """Until `topic` is due."""
-        if not any(map(topic.encode().startswith, self._prefixes)):
+        prefixes = self._prefixes - {b""} if topic.startswith(_OTHER) else self._prefixes
+        if not any(map(topic.encode().startswith, prefixes)):
             return math.inf
         if topic == "status":
             return self._status_at + STATUS_SECONDS - time.monotonic()
         maps = self._maps[topic]
-        is_changed = maps.version != self._handlers.store.mission.version
+        is_changed = maps.version != self._mission(maps).version
         interval = self._interval if is_changed else max(REPEAT_SECONDS, self._interval)
         return max(maps.sent_at + interval, maps.paid_at) - time.monotonic()
 
@@ -98,21 +105,21 @@ class Publisher:
                 maps.charge(time.thread_time() - began)
                 yield
                 began = time.thread_time()
-            self._send(topic, maps.content(self._handlers.store.mission))
+            self._send(topic, maps.content(self._mission(maps)))
         finally:
             # After a fault too, or it would be tried again without a pause.
-            maps.version, maps.sent_at = self._handlers.store.mission.version, time.monotonic()
+            maps.version, maps.sent_at = self._mission(maps).version, time.monotonic()
             maps.charge(time.thread_time() - began)
 
     def flush(self) -> None:
         for topic, maps in self._maps.items():
-            is_changed = maps.version != self._handlers.store.mission.version
+            is_changed = maps.version != self._mission(maps).version
             if is_changed and self.seconds_to(topic) < math.inf:
-                self._send(topic, maps.content(self._handlers.store.mission))
+                self._send(topic, maps.content(self._mission(maps)))
 
     def _prepare(self, maps: _Topic) -> Work[None]:
         for _ in range(_ATTEMPTS):
-            mission = self._handlers.store.mission
+            mission = self._mission(maps)
             now = mission.posterior.now
             for _ in ahead.maps(mission.posterior, maps.steps(mission)):
                 yield
@@ -120,6 +127,9 @@ class Publisher:
                     break
             else:
                 return
+
+    def _mission(self, maps: _Topic) -> Mission:
+        return self._handlers.store.mission.of(maps.variable)
 
     def _send(self, topic: str, content: dict[str, Any]) -> None:
         self.socket.send_multipart([topic.encode(), pack({"ok": True, **content})], copy=False)

@@ -3,12 +3,13 @@
 import logging
 import time
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 from auvspde import Refused
 from auvspde.posterior import ahead
+from auvspde_service.mission import sources
 from auvspde_service.mission.clock import Clock
 from auvspde_service.mission.mission import Mission, Outcome
 from auvspde_service.throttle import REPEAT_SECONDS, Throttle
@@ -35,13 +36,16 @@ class Watch:
     """Events are logged as they happen; conditions, when they begin and when they end."""
 
     def __init__(self) -> None:
-        self._started = self._heard_at = time.monotonic()
+        self._started = time.monotonic()
+        # By source and variable; None is this vehicle, and the first variable.
+        self._heard_at: dict[tuple[str | None, str | None], float] = {}
+        self._unused: dict[tuple[str | None, str | None], tuple[int, str]] = {}
         self._accepted_at: float | None = None
-        self._duplicates = self._denied = self._faults = self._unused = 0
-        self._why_unused = ""
+        self._duplicates = self._denied = self._faults = 0
         self._incidents: dict[str, tuple[float, str]] = {}
         self._conditions: dict[str, str] = {}
         self._lasting: dict[str, str] = {}
+        self._found: dict[str | None, dict[str, str]] = {}
         self._endings = dict(_ENDED)
         self._throttles: defaultdict[str, Throttle] = defaultdict(Throttle)
         self._unlogged: Counter[str] = Counter()
@@ -56,20 +60,39 @@ class Watch:
             "faults": self._faults,
         }
 
-    def note_measurement(self, outcome: Outcome, mission: Mission) -> None:
-        self._heard_at = time.monotonic()
+    def seconds_since(self, source: str) -> float | None:
+        """Since this process last heard from it."""
+        times = [at for (name, _), at in self._heard_at.items() if name == source]
+        return time.monotonic() - max(times) if times else None
+
+    def note_measurement(
+        self, outcome: Outcome, mission: Mission, variable: str | None = None, source: object = None
+    ) -> None:
+        is_known = isinstance(source, str) and any(source in at.sources for at in mission.variables)
+        stream = str(source) if is_known else None, variable
+        self._heard_at[stream], (unused, _) = time.monotonic(), self._unused.get(stream, (0, ""))
         if outcome.status == "accepted":
-            self._accepted_at, self._unused = self._heard_at, 0
+            self._unused.pop(stream, None)
+            self._accepted_at = self._accepted_at if any(stream) else time.monotonic()
             if outcome.withdrawn:
-                self._log("spike", f"a spike of {len(outcome.withdrawn)} sample(s) was withdrawn")
+                text = f"a spike of {len(outcome.withdrawn)} sample(s) was withdrawn"
+                self._log("spike", _label(*stream) + text)
         elif outcome.refusal is None:
             self._duplicates += 1
-            self._unused, self._why_unused = self._unused + 1, "a duplicate"
+            # Digests are repeated as a matter of course.
+            self._unused |= {} if is_known else {stream: (unused + 1, "a duplicate")}
         else:
             why = _describe(outcome.refusal)
-            self._unused, self._why_unused = self._unused + 1, f"rejected as {why}"
-            self._log(outcome.refusal.reason, f"a measurement was rejected as {why}")
-        self.review(mission)
+            self._unused[stream] = unused + 1, f"rejected as {why}"
+            self._log(
+                outcome.refusal.reason, f"{_label(*stream)}a measurement was rejected as {why}"
+            )
+        self.review(mission, changed=[variable])
+
+    def note_refused_digest(self, refusal: Refused) -> None:
+        text = f"a digest was refused as {_describe(refusal)}"
+        self._incidents["digest"] = time.monotonic(), text
+        self._log(refusal.reason, text)
 
     def set_condition(self, name: str, text: str | None, ended: str = "") -> None:
         """A warning that lasts until it is set to None. The log then says `ended`."""
@@ -113,45 +136,25 @@ class Watch:
         except Exception as fault:
             self.note_fault(work, fault)
 
-    def review(self, mission: Mission) -> list[str]:
-        """What is wrong at present, in sentences."""
-        now, conditions = time.monotonic(), self._lasting | mission.sensor.faults()
+    def review(self, mission: Mission, changed: Container[str | None] | None = None) -> list[str]:
+        """What is wrong at present, in sentences. Only the `changed` variables are judged anew."""
+        now, conditions = time.monotonic(), dict(self._lasting)
         if mission.has_second_clock:
             conditions["ticks"] = "ticks disagree with the mission's clock, and are refused"
-        if mission.needs_rebuild:
-            conditions["rebuild"] = "withdrawn measurements are in the maps until a rebuild ends"
-        if self._unused >= UNUSED_SAMPLES:
-            conditions["unused"] = (
-                f"none of the last {self._unused} measurements was accepted; "
-                f"the last was {self._why_unused}"
-            )
-        if now - self._heard_at > QUIET_SECONDS:
-            conditions["quiet"] = f"no measurement has come for {now - self._heard_at:.0f} s"
-        if hours := mission.seconds_outside_mean / 3600:
-            conditions["mean"] = (
-                f"the mission has outrun its forecast by {hours:.1f} h: the last mean is held"
-                if hours > 0
-                else f"the mission is {-hours:.1f} h before its forecast: the first mean is held"
-            )
-        if not mission.posterior.knows_mean:
-            conditions["mean unknown"] = (
-                "the daemon knows nothing yet: it has no mean and no sample"
-            )
-        elif not mission.posterior.knows_scale:
-            conditions["scale unknown"] = (
-                "the daemon does not know how much the water varies, so variances have no units yet"
-            )
-        share, is_exact = ahead.memory_use(mission.posterior)
-        if not is_exact:
-            conditions["inexact"] = (
-                "the state outgrew its memory, so faint traces of old measurements were forgotten: "
-                "maps are no longer exact, and variances may be too large. The journal is whole"
-            )
-        elif share > MEMORY_WARNING_SHARE:
-            conditions["memory"] = (
-                f"the state has {share:.0%} of the memory that it may have, and past that maps "
-                "will not be exact: give the daemon more memory, or use fewer levels or cells"
-            )
+        for stream, (count, why) in self._unused.items():
+            if count >= UNUSED_SAMPLES:
+                text = f"none of the last {count} measurements was accepted; the last was {why}"
+                conditions[f"{_label(*stream)}unused"] = _label(*stream) + text
+        for each in mission.variables:
+            if changed is None or each.name in changed:
+                self._found[each.name] = _conditions(each)
+            found, label = dict(self._found.get(each.name, {})), _label(None, each.name)
+            # On shore, only other sources are to be expected.
+            heard = [at for (_, variable), at in self._heard_at.items() if variable == each.name]
+            heard_at = self._heard_at.get((None, each.name), max(heard, default=self._started))
+            if now - heard_at > QUIET_SECONDS:
+                found["quiet"] = f"no measurement has come for {now - heard_at:.0f} s"
+            conditions |= {label + name: label + text for name, text in found.items()}
         for name in conditions.keys() - self._conditions.keys():
             log.warning(conditions[name])
         for name in self._conditions.keys() - conditions.keys():
@@ -168,6 +171,41 @@ class Watch:
         others = self._unlogged.pop(kind, 0)
         text = f"{text} (and {others} more since the last such line)" if others else text
         log.warning(text, exc_info=fault)
+
+
+def _conditions(mission: Mission) -> dict[str, str]:
+    """Those of one variable."""
+    conditions = dict(sources.faults(mission.sources))
+    if mission.needs_rebuild:
+        conditions["rebuild"] = "withdrawn measurements are in the maps until a rebuild ends"
+    if hours := mission.seconds_outside_mean / 3600:
+        conditions["mean"] = (
+            f"the mission has outrun its forecast by {hours:.1f} h: the last mean is held"
+            if hours > 0
+            else f"the mission is {-hours:.1f} h before its forecast: the first mean is held"
+        )
+    if not mission.posterior.knows_mean:
+        conditions["mean unknown"] = "the daemon knows nothing yet: it has no mean and no sample"
+    elif not mission.posterior.knows_scale:
+        conditions["scale unknown"] = (
+            "the daemon does not know how much the water varies, so variances have no units yet"
+        )
+    share, is_exact = ahead.memory_use(mission.posterior)
+    if not is_exact:
+        conditions["inexact"] = (
+            "the state outgrew its memory, so faint traces of old measurements were forgotten: "
+            "maps are no longer exact, and variances may be too large. The journal is whole"
+        )
+    elif share > MEMORY_WARNING_SHARE:
+        conditions["memory"] = (
+            f"the state has {share:.0%} of the memory that it may have, and past that maps "
+            "will not be exact: give the daemon more memory, or use fewer levels or cells"
+        )
+    return conditions
+
+
+def _label(source: str | None, variable: str | None) -> str:
+    return (f"{variable}: " if variable else "") + (f"source {source}: " if source else "")
 
 
 def _describe(refusal: Refused) -> str:

@@ -53,22 +53,24 @@ class Ledger:
         self._bare, self._rejected, self._ids, self._accepted = (KnownIds(*ids) for ids in snapshot)
 
     def is_duplicate(self, entry: Entry) -> bool:
-        if entry.get("id") in self._ids:
-            return _fingerprint(entry) in self._accepted
-        return entry.get("id") in self._bare
+        if _key(entry) in self._ids:
+            # Digests that overlap may round one sample in two ways.
+            is_merged = {"count", "source"} <= entry["measurement"].keys()
+            return is_merged or _fingerprint(entry) in self._accepted
+        return _key(entry) in self._bare
 
     def is_taken(self, entry: Entry) -> bool:
         """Whether an accepted measurement of known content has this id."""
-        return entry.get("id") in self._ids
+        return _key(entry) in self._ids
 
     def has_accepted(self, name: str) -> bool:
         return name in self._ids or name in self._bare
 
     def was_rejected(self, entry: Entry) -> bool:
-        return _fingerprint(entry) in self._rejected or entry.get("id") in self._rejected
+        return _fingerprint(entry) in self._rejected or _key(entry) in self._rejected
 
     def accept(self, entry: Entry) -> None:
-        self._ids.add(entry.get("id"))
+        self._ids.add(_key(entry))
         self._accepted.add(_fingerprint(entry))
 
     def reject(self, entry: Entry) -> None:
@@ -77,6 +79,16 @@ class Ledger:
     def snapshot(self) -> list[Any]:
         """The constructor's argument."""
         return [ids.snapshot() for ids in (self._bare, self._rejected, self._ids, self._accepted)]
+
+
+def qualified(name: str, source: str | None) -> str:
+    """Each source has ids of its own."""
+    return name if source is None else f"{source}\0{name}"
+
+
+def _key(entry: Entry) -> str | None:
+    source = entry.get("measurement", {}).get("source")
+    return qualified(entry["id"], source) if "id" in entry else None
 
 
 def _fingerprint(entry: Entry) -> str | None:

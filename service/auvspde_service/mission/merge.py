@@ -7,11 +7,12 @@ from auvspde_service.protocol.messages import Tick, Withdraw
 
 def judged_anew(entry: Entry, mission: Mission) -> Entry | None:
     """None for a duplicate."""
+    owner = {"variable": entry.get("variable")}
     if "withdraw" in entry:
         named = {name: at for name, at in entry["withdraw"].items() if name != "rebuild_until"}
-        return mission.admit_withdrawal(Withdraw.model_validate(named | {"rebuild": True}))
+        return mission.admit_withdrawal(Withdraw.model_validate(named | owner | {"rebuild": True}))
     if "tick" in entry:
         return mission.admit_tick(Tick.model_validate(entry["tick"], strict=False))
     if "measurement" not in entry:
         return entry | Entry(clock=mission.clock)
-    return mission.admit(entry["measurement"] | ({"id": entry["id"]} if "id" in entry else {}))
+    return mission.admit(entry["measurement"] | owner | {"id": entry.get("id")})

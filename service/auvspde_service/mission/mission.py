@@ -14,10 +14,11 @@ from typing import Any, NamedTuple
 
 from auvspde import CellStep, Emulator, Posterior, Refused
 from auvspde.posterior import ahead
+from auvspde_service.mission import sources
 from auvspde_service.mission.clock import VOTES_OTHERWISE, Clock, Resets, Rules
-from auvspde_service.mission.known_ids import KnownIds, Ledger
+from auvspde_service.mission.known_ids import KnownIds, Ledger, qualified
 from auvspde_service.mission.records import Entry, as_stored
-from auvspde_service.mission.sensor import Point, SensorHealth, SpikeScreen
+from auvspde_service.mission.sensor import Point, SensorHealth
 from auvspde_service.mission.settings import MissionSettings
 from auvspde_service.mission.window import Kept, Window, with_set_of_ids
 from auvspde_service.protocol.messages import (
@@ -31,6 +32,8 @@ from auvspde_service.protocol.messages import (
 _ANY_DEPTH = -sys.float_info.max, sys.float_info.max
 # This many ticks in a row that the clock refuses are a warning.
 _REFUSED_TICKS = 3
+# So many of other vehicles' samples may wait for this one's clock.
+_MOST_EARLY = 5000
 
 
 class Outcome(NamedTuple):
@@ -47,7 +50,11 @@ class Outcome(NamedTuple):
 
 
 class Mission:
-    """`foreseen` are withdrawals to come that need a rebuild. What they name goes on arrival."""
+    """`foreseen` are withdrawals to come that need a rebuild. What they name goes on arrival.
+
+    `name` marks its entries, if it is not a daemon's first variable. From the others' entries it
+    takes only the clock.
+    """
 
     def __init__(
         self,
@@ -55,8 +62,9 @@ class Mission:
         settings: MissionSettings,
         memory_bytes: float = math.inf,
         foreseen: Iterable[Entry] = (),
+        name: str | None = None,
     ) -> None:
-        self.emulator, self.settings = emulator, settings
+        self.emulator, self.settings, self.name = emulator, settings, name
         self.site = replace(
             emulator.site, depth_band=settings.depth_band or emulator.site.depth_band
         )
@@ -73,9 +81,13 @@ class Mission:
         self.rejections: Counter[str] = Counter()
         self.needs_rebuild = False
         """A withdrawal reaches before the window, and is not wholly in force."""
-        self.sensor, self._screen = SensorHealth(self.site), SpikeScreen()
+        self.sources: dict[str | None, sources.Source] = {None: sources.Source(self.site)}
+        """This vehicle is None."""
+        self._early: list[Entry] = []
+        self._keeps_time = False
+        """Whether it has had a tick or a measurement of its own."""
         self._ledger, self._window, self._withdrawn_ids = Ledger(), Window(), KnownIds()
-        self._foreseen = [with_set_of_ids(entry["withdraw"]) for entry in foreseen]
+        self._foreseen = [with_set_of_ids(at["withdraw"]) for at in foreseen if self._owns(at)]
         self._held: list[Entry] = []
         """Measurements whose stamps await confirmation."""
         self._before_ticks: tuple[Clock, dict[str, Any]] | None = None
@@ -88,6 +100,14 @@ class Mission:
     @property
     def clock_resets(self) -> int:
         return self._resets.count
+
+    @property
+    def variables(self) -> list["Mission"]:
+        return [self]
+
+    @property
+    def sensor(self) -> SensorHealth:
+        return self.sources[None].sensor
 
     @property
     def sensor_stuck(self) -> bool:
@@ -116,7 +136,7 @@ class Mission:
 
     def admit(self, content: Any) -> Entry | None:
         """Judge one item of `observe`. None means that it is a duplicate."""
-        entry, clock = Entry(clock=self.clock), self.clock
+        entry, clock = self._new_entry(self.clock), self.clock
         try:
             measurement = parse_measurement(content)
         except Refused as refusal:
@@ -130,22 +150,44 @@ class Mission:
         if self._ledger.is_duplicate(entry):
             return None
 
+        if measurement.source is not None:
+            return self._admit_foreign(entry, measurement)
         if self._belies_ticks(measurement):
             assert self._before_ticks is not None
             clock, entry["undo"] = self._before_ticks[0], True
         # A sample taken too deep or off the grid still tells the time.
         is_new = not self._ledger.was_rejected(entry)
         origins = () if "undo" in entry else self._resets.origins
-        entry["clock"], step = clock.after(measurement, self.rules, origins, may_vote=is_new)
+        # One reading of two variables has one stamp, and so one vote.
+        is_echo = (
+            self.name and clock.votes and clock.claim == clock.position(measurement, self.rules)
+        )
+        may_vote = is_new and not is_echo
+        entry["clock"], step = clock.after(measurement, self.rules, origins, may_vote=may_vote)
         if isinstance(step, Refused):
             if is_new and entry["clock"].votes:
                 entry["held"] = True
         elif clock.doubts(measurement, self.rules, origins):
-            self._recover_into(entry)
+            entry["confirms"] = True
+        self.recover_into(entry)
+        return self._screened(entry, measurement, step)
+
+    def _admit_foreign(self, entry: Entry, measurement: Measurement) -> Entry:
+        if measurement.source not in self.sources and len(self.sources) > sources.MAX_SOURCES:
+            why = f"a mission has at most {sources.MAX_SOURCES} other sources"
+            del entry["measurement"]
+            return entry | Entry(refused=("too_many_sources", why))
+        may_lead = not self._keeps_time
+        entry["clock"], step = sources.step_of(measurement, self.clock, self.rules, may_lead)
+        return self._screened(entry, measurement, step)
+
+    def _screened(self, entry: Entry, measurement: Measurement, step: int | Refused) -> Entry:
         self._place(entry, measurement, step)
-        if "at" in entry and self.settings.despike and "recovered" not in entry:
+        source = self.sources.get(measurement.source)
+        is_raw = measurement.count is None and "recovered" not in entry
+        if "at" in entry and self.settings.despike and is_raw and source:
             point = Point(0, measurement.value, measurement.time, measurement.depth)
-            if spike := self._screen.verdict(point):
+            if spike := source.screen.verdict(point):
                 entry["spike"] = spike
         return entry
 
@@ -158,18 +200,20 @@ class Mission:
         if isinstance(step, Refused):
             entry["refused"] = step.reason, str(step)
         elif self.clock.doubts(tick, self.rules, origins):
-            self._recover_into(entry)
-            if tick.time is not None and not tick.force and "recovered" not in entry:
-                entry["held"] = True
+            entry["confirms"] = True
+        self.recover_into(entry)
+        if "confirms" in entry and tick.time is not None and not tick.force:
+            entry["held"] = True
         return entry
 
     def admit_withdrawal(self, request: Withdraw) -> Entry:
         """Raises `Refused` if it reaches before the window, and may not rebuild."""
-        withdrawal = request.model_dump(exclude_none=True, exclude={"rebuild"})
+        withdrawal = request.model_dump(exclude_none=True, exclude={"rebuild", "variable"})
         kept = {self._window.samples[at].id for at in self._window.named_by(withdrawal)}
         is_older = request.ids is None and self._window.has_lost_part_of(withdrawal)
         for name in set(request.ids or ()) - kept:
-            is_older |= self._ledger.has_accepted(name) and name not in self._withdrawn_ids
+            key = qualified(name, request.source)
+            is_older |= self._ledger.has_accepted(key) and key not in self._withdrawn_ids
         if is_older and not request.rebuild:
             raise Refused(
                 "needs_rebuild",
@@ -177,10 +221,16 @@ class Mission:
                 "rebuilt from the journal, and nothing was withdrawn: ask again with rebuild",
             )
         withdrawal |= {"rebuild_until": self.accepted} if is_older else {}
-        return Entry(clock=self.clock, withdraw=withdrawal)
+        return self._new_entry(self.clock) | Entry(withdraw=withdrawal)
 
-    def unknown_ids(self, ids: Iterable[str]) -> int:
-        return sum(not self._ledger.has_accepted(name) for name in set(ids))
+    def unknown_ids(self, ids: Iterable[str], source: str | None = None) -> int:
+        return sum(not self._ledger.has_accepted(qualified(name, source)) for name in set(ids))
+
+    def _new_entry(self, clock: Clock) -> Entry:
+        return Entry(clock=clock) if self.name is None else Entry(clock=clock, variable=self.name)
+
+    def _owns(self, entry: Entry) -> bool:
+        return entry.get("variable") == self.name
 
     def _place(self, entry: Entry, measurement: Measurement, step: int | Refused) -> None:
         try:
@@ -194,21 +244,23 @@ class Mission:
         except Refused as refusal:
             entry["refused"] = refusal.reason, str(refusal)
 
-    def _recover_into(self, confirming: Entry) -> None:
-        """Judge the held measurements anew, by the clock that they helped to confirm."""
+    def recover_into(self, confirming: Entry) -> None:
+        """Judge anew those that waited for the jump that it confirms, or for its step."""
         clock, recovered = confirming["clock"], []
-        for held in self._held:
+        has_moved = clock[:2] != self.clock[:2]
+        for held in self._held * ("confirms" in confirming) + self._early * has_moved:
             measurement = Measurement.model_validate(held["measurement"])
-            entry = Entry(clock=clock, measurement=held["measurement"])
+            entry = self._new_entry(clock) | Entry(measurement=held["measurement"])
             if "id" in held:
                 entry["id"] = held["id"]
             step = math.floor(clock.position(measurement, self.rules))
-            if self.posterior.steps.start <= step <= clock.now:
+            is_timed = measurement.time is None or clock.origin is not None
+            if is_timed and self.posterior.steps.start <= step <= clock.now:
                 self._place(entry, measurement, step)
             if "at" in entry:
                 recovered.append((entry, held["refused"][0]))
         if recovered:
-            confirming["recovered"] = recovered
+            confirming["recovered"] = [*confirming.get("recovered", ()), *recovered]
 
     def _belies_ticks(self, measurement: Measurement) -> bool:
         """Whether its time goes on from before a jump that only ticks confirmed."""
@@ -231,22 +283,31 @@ class Mission:
 
     def apply(self, entry: Entry) -> Outcome:
         if "withdraw" in entry:
-            return self._apply_withdrawal(entry["withdraw"])
+            self._before_ticks = None
+            is_own = self._owns(entry)
+            return self._apply_withdrawal(entry["withdraw"]) if is_own else Outcome("other")
         self._follow_clock(entry)
         recovered, withdrawn = [], list[int]()
         for held, reason in entry.get("recovered", ()):
+            if not self._owns(held):
+                continue
             with suppress(Refused):
                 cell_step, gone = self._accept(held)
                 recovered.append((held, cell_step))
                 withdrawn += gone
                 self.rejections -= Counter([reason])
+                self._source(held).rejected -= 1
         outcome = self._apply_tick(entry) if "tick" in entry else self._apply_measurement(entry)
         self._window.begin_at(self.posterior.steps.start)
         return outcome._replace(recovered=recovered, withdrawn=[*withdrawn, *outcome.withdrawn])
 
     def _follow_clock(self, entry: Entry) -> None:
         before, after = self.clock, Clock(*entry["clock"])
-        is_tick, is_held = "tick" in entry, entry.get("held", False)
+        is_tick = "tick" in entry
+        is_held = entry.get("held", False) and not (is_tick and "recovered" in entry)
+        self._keeps_time |= is_tick or "source" not in entry.get("measurement", {"source": None})
+        if self._early and after[:2] != before[:2]:
+            self._early = [at for at in self._early if self._is_early(at, after)]
         if entry.get("undo") and self._before_ticks is not None:
             ahead.go_back(self.posterior, self._before_ticks[1])
             self._ticks_may_vote = False
@@ -257,11 +318,22 @@ class Mission:
         # A vote that begins anew, or ends, lets go of those that were held for the last.
         if after.votes <= 1 and after != before:
             self._held = []
-        if is_held and not is_tick:
+        if is_held and not is_tick and self._owns(entry):
             self._held = [*self._held[-2 * VOTES_OTHERWISE :], entry]
         was_forced = entry.get("tick", {}).get("force", False)
         self.clock = self._resets.follow(before, after, self.settings.start, was_forced)
         self.posterior.start = self.clock.origin
+
+    def _is_early(self, entry: Entry, clock: Clock) -> bool:
+        measurement = Measurement.model_validate(entry["measurement"])
+        is_untimed = measurement.time is not None and clock.origin is None
+        return is_untimed or clock.position(measurement, self.rules) >= clock.now + 1
+
+    def _source(self, entry: Entry) -> sources.Source:
+        name = entry.get("measurement", {}).get("source")
+        if name not in self.sources:
+            self.sources[name] = sources.Source(self.site)
+        return self.sources[name]
 
     def _apply_tick(self, entry: Entry) -> Outcome:
         refusal = Refused(*entry["refused"]) if "refused" in entry else None
@@ -277,6 +349,10 @@ class Mission:
         refusal = Refused(*entry["refused"]) if "refused" in entry else None
         with suppress(Refused):
             self.posterior.advance(self.clock.now)
+        if not self._owns(entry):
+            return Outcome("other")
+        # An average, or a sample out of a digest, says nothing about a sensor's health.
+        is_raw = "count" not in entry.get("measurement", {"count": None})
         if refusal is None and self._ledger.is_duplicate(entry):
             return Outcome("duplicate")
         if refusal is None:
@@ -285,17 +361,20 @@ class Mission:
             except Refused as from_engine:
                 refusal = from_engine
             else:
-                self.sensor.take(entry["measurement"])
+                if is_raw:
+                    self._source(entry).sensor.take(entry["measurement"])
                 return Outcome("accepted", None, cell_step, withdrawn)
         if not self._ledger.was_rejected(entry):
             self._ledger.reject(entry)
             self.rejections[refusal.reason] += 1
-            if "measurement" in entry:
-                self.sensor.take(entry["measurement"])
+            self._source(entry).rejected += 1
+            if is_raw:
+                self._source(entry).sensor.take(entry["measurement"])
+            if refusal.reason == "too_early":
+                self._early = [*self._early[1 - _MOST_EARLY :], entry]
         return Outcome("rejected", refusal)
 
     def _apply_withdrawal(self, withdrawal: dict[str, Any]) -> Outcome:
-        self._before_ticks = None
         if "rebuild_until" in withdrawal and with_set_of_ids(withdrawal) not in self._foreseen:
             self.needs_rebuild = True
         return Outcome("accepted", withdrawn=self._withdraw(self._window.named_by(withdrawal)))
@@ -306,17 +385,23 @@ class Mission:
         (ix, iy, step), sent = entry["at"], entry["measurement"]
         value, depth, time = sent["value"], sent.get("depth"), sent.get("time")
         # A spike goes first, so that the prediction for this sample is not spoiled by it.
-        withdrawn = self._withdraw(self._screen.forget(entry.get("spike", 0)))
+        source, count = self._source(entry), sent.get("count", 1)
+        withdrawn = self._withdraw(source.screen.forget(entry.get("spike", 0)))
         self.spikes += len(withdrawn)
-        cell_step = self.posterior.observe(value, cell=(ix, iy), step=step, depth=depth)
-        self._screen.take(Point(self.accepted + 1, value, time, depth))
-        self.step_may_end = self._guess_step_end(time, cell_step)
-        self.accepted += 1
+        for _ in range(count):
+            cell_step = self.posterior.observe(value, cell=(ix, iy), step=step, depth=depth)
+        if "count" not in sent:
+            source.screen.take(Point(self.accepted + 1, value, time, depth))
+        if "source" not in sent:
+            self.step_may_end = self._guess_step_end(time, cell_step)
+        self.accepted, source.accepted = self.accepted + 1, source.accepted + 1
         self._ledger.accept(entry)
         time = self.time_of(step) if time is None else time
-        self._window.add(
-            self.accepted, kept := Kept(entry.get("id"), ix, iy, step, value, depth, time)
+        source.last_time = max(
+            (at for at in (source.last_time, time) if at is not None), default=None
         )
+        kept = Kept(entry.get("id"), ix, iy, step, value, depth, time, sent.get("source"), count)
+        self._window.add(self.accepted, kept)
         if any(
             self.accepted <= at["rebuild_until"] and kept.is_named_by(at) for at in self._foreseen
         ):
@@ -327,10 +412,14 @@ class Mission:
         self._window.begin_at(self.posterior.steps.start)
         gone = {at: self._window.samples.pop(at) for at in serials if at in self._window.samples}
         self.posterior.withdraw(
-            [(at.ix, at.iy, at.step, at.depth, at.value) for at in gone.values()]
+            [
+                (at.ix, at.iy, at.step, at.depth, at.value)
+                for at in gone.values()
+                for _ in range(at.samples)
+            ]
         )
         for kept in gone.values():
-            self._withdrawn_ids.add(kept.id)
+            self._withdrawn_ids.add(kept.id and qualified(kept.id, kept.source))
         self.withdrawn += len(gone)
         return list(gone)
 
@@ -369,8 +458,10 @@ class Mission:
             "rejections": dict(self.rejections),
             "ledger": self._ledger.snapshot(),
             "window": self._window.snapshot(),
-            "sensor": self.sensor.snapshot(),
-            "screen": self._screen.snapshot(),
+            **self.sources[None].snapshot(),
+            "sources": [[name, at.snapshot()] for name, at in self.sources.items() if name],
+            "early": list(self._early),
+            "keeps_time": self._keeps_time,
             "posterior": posterior,
         }
 
@@ -384,8 +475,9 @@ class Mission:
         self.withdrawn, self.spikes, self.needs_rebuild = snapshot["withdrawn"]
         self._withdrawn_ids = KnownIds(*snapshot["withdrawn_ids"])
         self._ledger, self._window = Ledger(snapshot["ledger"]), Window(*snapshot["window"])
-        self.sensor = SensorHealth(self.site, snapshot["sensor"])
-        self._screen = SpikeScreen(*snapshot["screen"])
+        states = [(None, snapshot), *snapshot.get("sources", ())]
+        self.sources = {name: sources.Source(self.site, state) for name, state in states}
+        self._early, self._keeps_time = snapshot.get("early", []), snapshot.get("keeps_time", True)
         self.posterior.restore(snapshot["posterior"])
         self.posterior.start = self.clock.origin
         if before is not None:

@@ -1,6 +1,7 @@
 """What a journal record holds, checked as it is read back."""
 
-from collections.abc import Iterable, Iterator
+import hashlib
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -19,7 +20,7 @@ JOURNAL = "journal"
 
 def as_stored(message: Message) -> dict[str, Any]:
     """A tick or measurement as an entry holds it."""
-    return message.model_dump(exclude_defaults=True, exclude={"id"})
+    return message.model_dump(exclude_defaults=True, exclude={"id", "variable"})
 
 
 def _checked_as(kind: type[Message]) -> AfterValidator:
@@ -42,6 +43,10 @@ class Entry(TypedDict, total=False):
     measurement: Annotated[dict[str, Any], _checked_as(Measurement)]
     """As it was sent; absent if it was not well formed."""
     id: str
+    variable: str
+    """Whose measurement or withdrawal it is, unless the first variable's."""
+    confirms: bool
+    """Its stamp confirms a jump of the clock."""
     at: tuple[int, int, int]
     """`(ix, iy, step)`, if the measurement was admitted."""
     refused: tuple[str, str]
@@ -92,14 +97,21 @@ def rebuilding(entries: Iterable[Entry]) -> list[Entry]:
     return [entry for entry in entries if "rebuild_until" in entry.get("withdraw", ())]
 
 
+def joint_checksum(emulators: Sequence[Emulator]) -> str:
+    """What ties a state folder to its emulators."""
+    checksums = [emulator.checksum or "" for emulator in emulators]
+    return (
+        hashlib.sha256(" ".join(checksums).encode()).hexdigest() if emulators[1:] else checksums[0]
+    )
+
+
 class StoredMission:
     """A state folder's journal, read without taking the folder from a daemon that may hold it."""
 
-    def __init__(self, folder: Path, emulator: Emulator) -> None:
+    def __init__(self, folder: Path, *emulators: Emulator) -> None:
         if not is_state_folder(folder):
             raise InputError(f"{folder} is not a state folder: it has no journal")
-        assert emulator.checksum is not None
-        self._reader = JournalReader(folder / JOURNAL, emulator.checksum)
+        self._reader = JournalReader(folder / JOURNAL, joint_checksum(emulators))
         self.settings = MissionSettings()
         """Those of the last start."""
         found = 0

@@ -7,7 +7,7 @@ import math
 import os
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -19,11 +19,11 @@ from auvspde.posterior import ahead
 from auvspde.work import Work
 from auvspde_service.mission.background import Background, Bell, Errand
 from auvspde_service.mission.folder import DISK_ERRORS, lock, yet_to_make
+from auvspde_service.mission.joint import JointMission
 from auvspde_service.mission.journal import JournalReader, JournalWriter, Record
 from auvspde_service.mission.merge import judged_anew
-from auvspde_service.mission.mission import Mission
 from auvspde_service.mission.mounts import why_volatile
-from auvspde_service.mission.records import JOURNAL, Entry, read_content, rebuilding
+from auvspde_service.mission.records import JOURNAL, Entry, joint_checksum, read_content, rebuilding
 from auvspde_service.mission.settings import MissionSettings
 from auvspde_service.mission.upgrade import upgraded
 
@@ -47,7 +47,7 @@ class _Foreign(InputError):
 class _Start(NamedTuple):
     """A mission that stands after record `serial`, and never saw `unseen` of those up to it."""
 
-    mission: Mission
+    mission: JointMission
     serial: int = 0
     unseen: int = 0
 
@@ -66,7 +66,7 @@ class Store:
     Only `commit` and `close` wait for a slow disk once `descriptor` is polled, and not for ever.
     """
 
-    mission: Mission
+    mission: JointMission
     _journal: JournalWriter
 
     def __init__(
@@ -76,10 +76,11 @@ class Store:
         settings: MissionSettings,
         memory_bytes: float = math.inf,
         on_progress: Callable[[], None] = lambda: None,
+        others: Sequence[Emulator] = (),
     ) -> None:
         assert emulator.checksum is not None
-        self._folder, self._emulator, self._settings = folder, emulator, settings
-        self._checksum, self._memory_bytes = emulator.checksum, memory_bytes
+        self._folder, self._emulators, self._settings = folder, [emulator, *others], settings
+        self._checksum, self._memory_bytes = joint_checksum(self._emulators), memory_bytes
         self._on_progress, self._is_rebuilding = on_progress, False
         self._redo_seconds = 0.0
         self._checkpoint_seconds = 0.0
@@ -104,7 +105,7 @@ class Store:
             self._release_folder()
             if not (isinstance(error, OSError) and error.errno in DISK_ERRORS):
                 raise
-            self.mission = Mission(emulator, settings, memory_bytes)
+            self.mission = JointMission(self._emulators, settings, memory_bytes)
             self._journal = self._journal_from(0, 0)
             self._journal.append({"settings": settings.model_dump()})
             self._stay_in_memory(error)
@@ -189,7 +190,7 @@ class Store:
             due = waited > RETRY_SECONDS
         elif self._redo_seconds > max(REDO_SECONDS, REDO_WRITINGS * self._checkpoint_seconds):
             # An anchor that is about to be compressed would only make it larger.
-            due = not ahead.is_compression_due(self.mission.posterior)
+            due = not any(ahead.is_compression_due(at.posterior) for at in self.mission.variables)
         else:
             due = self._redo_seconds > 0 and waited > CHECKPOINT_EVERY_SECONDS
         if due:
@@ -210,7 +211,7 @@ class Store:
                 for entry in content.entries:
                     mission.apply(entry)
         if missing <= self._missing_records:
-            ahead.defer_compression(mission.posterior)
+            _defer_compression(mission)
             self.mission = mission
             self._redo_seconds += time.monotonic() - began
             self._finish_rebuild()
@@ -222,7 +223,7 @@ class Store:
 
     def rebuild(self) -> Work[None]:
         """While a withdrawal needs it, apply the journal anew. The old mission serves meanwhile."""
-        while self.mission.needs_rebuild and not self._is_rebuilding:
+        while any(at.needs_rebuild for at in self.mission.variables) and not self._is_rebuilding:
             self.check_can_rebuild()
             self._is_rebuilding = True
             try:
@@ -242,7 +243,7 @@ class Store:
                         raise _not_whole()
             finally:
                 self._is_rebuilding = False
-            ahead.defer_compression(fresh.posterior)
+            _defer_compression(fresh)
             self.mission, self._redo_seconds = fresh, math.inf
 
     def close(self) -> None:
@@ -368,7 +369,7 @@ class Store:
                 applied += 1
                 for entry in content.entries:
                     self.mission.apply(entry)
-        ahead.defer_compression(self.mission.posterior)
+        _defer_compression(self.mission)
         serial = max(reader.serial, covered)
         self._damaged_bytes, self._missing_at_start = reader.damaged_bytes, serial - found - applied
         self._unreadable_blocks = reader.unreadable_blocks
@@ -415,13 +416,15 @@ class Store:
             self._is_checkpoint_unusable = True
         return _Start(self._blank_mission(self._settings, unwritten))
 
-    def _blank_mission(self, settings: MissionSettings, unwritten: Iterable[Record]) -> Mission:
+    def _blank_mission(
+        self, settings: MissionSettings, unwritten: Iterable[Record]
+    ) -> JointMission:
         """One to apply the whole journal to."""
         # Few records have the word, so few are decoded.
         records = itertools.chain(self._reader(), unwritten)
         marked = (at.payload for at in records if b"rebuild_until" in at.payload)
         entries = (entry for at in filter(None, map(read_content, marked)) for entry in at.entries)
-        return Mission(self._emulator, settings, self._memory_bytes, rebuilding(entries))
+        return JointMission(self._emulators, settings, self._memory_bytes, rebuilding(entries))
 
     def _from_checkpoint(self) -> _Start | None:
         path = self._folder / CHECKPOINT
@@ -442,7 +445,7 @@ class Store:
                 return None
             # A rebuild would lose measurements. The depth band only judges those still to come.
             settings = settings.changed({"depth_band": self._settings.depth_band})
-        mission = Mission(self._emulator, settings, self._memory_bytes)
+        mission = JointMission(self._emulators, settings, self._memory_bytes)
         mission.restore(content["mission"])
         return _Start(mission, serial, unseen)
 
@@ -531,6 +534,11 @@ class Store:
             errand, _ = self._writing
             errand.wait(CHECKPOINT_STALL_SECONDS - errand.seconds)
             self._follow_checkpoint()
+
+
+def _defer_compression(mission: JointMission) -> None:
+    for each in mission.variables:
+        ahead.defer_compression(each.posterior)
 
 
 def _not_whole() -> Refused:

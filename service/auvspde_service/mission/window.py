@@ -16,8 +16,12 @@ class Kept(NamedTuple):
     value: float
     depth: float | None
     time: float | None
+    source: str | None = None
+    samples: int = 1
 
     def is_named_by(self, withdrawal: Mapping[str, Any]) -> bool:
+        if self.source != withdrawal.get("source"):
+            return False
         if "ids" in withdrawal:
             return self.id in withdrawal["ids"]
         return self.time is not None and _overlaps(withdrawal, self.time, self.time)

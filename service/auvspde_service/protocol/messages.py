@@ -3,9 +3,10 @@
 from typing import Annotated, Any, Literal, Self
 
 import msgpack
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from auvspde.errors import Refused, describe_invalid
+from auvspde_service.protocol.digest import MAX_COUNT
 
 PROTOCOL = 1
 
@@ -23,8 +24,21 @@ MAX_SAMPLED_VALUES = 5_000_000
 _Time = Annotated[float, Field(ge=-1e11, le=1e11)]
 
 
+def _printable(name: str) -> str:
+    if not name.isprintable():
+        raise ValueError("a name must be printable text")
+    return name
+
+
+Name = Annotated[str, Field(min_length=1, max_length=64), AfterValidator(_printable)]
+
+
 class Message(BaseModel):
     model_config = ConfigDict(strict=True, extra="forbid", allow_inf_nan=False, frozen=True)
+
+
+class OfVariable(Message):
+    variable: str | None = None
 
 
 class Stamp(Message):
@@ -64,9 +78,22 @@ class Location(Stamp):
 class Measurement(Location):
     value: float
     id: Annotated[str, Field(min_length=1, max_length=MAX_ID_CHARACTERS)] | None = None
+    variable: str | None = None
+    source: Name | None = None
+    count: Annotated[int, Field(ge=1, le=MAX_COUNT)] | None = None
 
 
-class Observe(Message):
+class Digest(Message):
+    since: Annotated[int, Field(ge=0)] = 0
+    bytes: Annotated[int, Field(ge=1)] = 340
+
+
+class Merge(Message):
+    data: bytes
+    details: bool = False
+
+
+class Observe(OfVariable):
     # Checked one by one, so that a bad measurement is rejected alone.
     measurements: list[Any]
     details: bool = False
@@ -77,11 +104,12 @@ class Tick(Stamp):
     force: bool = False
 
 
-class Withdraw(Message):
+class Withdraw(OfVariable):
     ids: list[Annotated[str, Field(max_length=MAX_ID_CHARACTERS)]] | None = None
     first_time: _Time | None = None
     last_time: _Time | None = None
     rebuild: bool = False
+    source: Name | None = None
 
     @model_validator(mode="after")
     def _ids_or_span(self) -> Self:
@@ -93,23 +121,27 @@ class Withdraw(Message):
         return self
 
 
-class Status(Message):
+class Status(OfVariable):
     pass
 
 
-class SiteQuery(Message):
+class SiteQuery(OfVariable):
     pass
 
 
-class Information(Message):
+class Tracks(OfVariable):
     pass
 
 
-class FieldQuery(Message):
+class Information(OfVariable):
+    pass
+
+
+class FieldQuery(OfVariable):
     step: int | None = None
 
 
-class Predict(Message):
+class Predict(OfVariable):
     places: list[Location]
     covariance: bool = False
     noise: bool = False
@@ -121,12 +153,12 @@ class Predict(Message):
         return self
 
 
-class Excursion(Message):
+class Excursion(OfVariable):
     threshold: float
     step: int | None = None
 
 
-class Score(Message):
+class Score(OfVariable):
     criterion: Literal["variance_reduction", "eibv"] = "variance_reduction"
     candidates: list[list[Location]]
     target_step: int | None = None
@@ -141,7 +173,7 @@ class Score(Message):
         return self
 
 
-class Sample(Message):
+class Sample(OfVariable):
     count: Annotated[int, Field(ge=1)] = 1
     step: int | None = None
     seed: Annotated[int, Field(ge=0)] | None = None
@@ -159,6 +191,9 @@ _OPERATIONS: dict[str, type[Message]] = {
     "sample": Sample,
     "site": SiteQuery,
     "information": Information,
+    "tracks": Tracks,
+    "digest": Digest,
+    "merge": Merge,
 }
 
 

@@ -3,6 +3,7 @@
 import math
 import time
 from array import array
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -14,7 +15,7 @@ from auvspde_service.client import Client
 from auvspde_service.replay.outcomes import OutcomeCounts
 from auvspde_service.replay.samples import Samples
 from auvspde_service.replay.scores import Scorecard, TruthScore
-from auvspde_service.replay.source import Source
+from auvspde_service.replay.source import Source, in_step
 
 BATCH = 100
 
@@ -42,25 +43,25 @@ class Player:
         self._latencies = array("d")
         self._paced: tuple[float, float] | None = None
 
-    def play(self, source: Source) -> dict[str, Any]:
-        """Send everything, and return what `replay --json` prints."""
-        for message in source:
-            if "withdraw" in message:
-                self._flush()
-                self._client.withdraw(**message["withdraw"], rebuild=True)
-                continue
-            stamp = message.get("tick", message)
-            self._wait_for(stamp)
-            self._score_departing_steps(stamp)
-            if "tick" in message:
-                self._flush()
-                with suppress(Refused):
-                    self._client.tick(**stamp)
-            else:
-                self._batch.append(message)
-                if self._speed or len(self._batch) == BATCH:
-                    self._flush()
-        self._flush()
+    def send(self, message: dict[str, Any]) -> None:
+        if "withdraw" in message:
+            self.flush()
+            self._client.request("withdraw", **message["withdraw"], rebuild=True)
+            return
+        stamp = message.get("tick", message)
+        self._wait_for(stamp)
+        self._score_departing_steps(stamp)
+        if "tick" in message:
+            self.flush()
+            with suppress(Refused):
+                self._client.tick(**stamp)
+        else:
+            self._batch.append(message)
+            if self._speed or len(self._batch) == BATCH:
+                self.flush()
+
+    def finish(self, source: Source) -> dict[str, Any]:
+        """What `replay --json` prints."""
         self.outcomes.rejected += source.skipped
         latency, status = None, self._client.status()
         if self._latencies:
@@ -81,7 +82,7 @@ class Player:
         }
         return result | ({"truth_scores": self._truth.finish()} if self._truth else {})
 
-    def _flush(self) -> None:
+    def flush(self) -> None:
         if not self._batch:
             return
         began = time.perf_counter()
@@ -116,6 +117,20 @@ class Player:
                 self._status["start"] = stamp["time"]
             step = math.floor((stamp["time"] - self._status["start"]) / self._site.step_seconds)
         if step > self._status["step"]:
-            self._flush()
+            self.flush()
             self._status["step"] = step
             self._truth.score_until(step - self._status["behind"])
+
+
+def play(players: Sequence[Player], sources: Sequence[Source], step_seconds: float) -> None:
+    """Send everything. No variable's batch may run a step ahead of another's."""
+    present = None
+    for index, message in in_step(sources):
+        step = message["time"] // step_seconds if "time" in message else message.get("step")
+        if len(players) > 1 and step != present:
+            for player in players:
+                player.flush()
+        present = step
+        players[index].send(message)
+    for player in players:
+        player.flush()

@@ -15,7 +15,7 @@ from auvspde.formats.packing import pack, unpack
 from auvspde.types import Floats, Ints, Progress, no_progress
 from auvspde_service.mission.clock import Clock
 from auvspde_service.mission.mission import Mission
-from auvspde_service.mission.records import Entry, StoredMission
+from auvspde_service.mission.records import Entry
 from auvspde_service.mission.settings import MissionSettings
 from auvspde_service.replay.outcomes import OutcomeCounts
 from auvspde_service.replay.samples import Samples
@@ -68,7 +68,7 @@ class History:
 
 def read_history(source: Source, emulator: Emulator, progress: Progress = no_progress) -> History:
     """The history of a state folder, or of a log as a daemon with default settings would see it."""
-    mission = Mission(emulator, source.settings, foreseen=source.foreseen())
+    mission = source.blank_mission(emulator)
     outcomes, posterior = OutcomeCounts(emulator.site), mission.posterior
     latencies: list[tuple[int, float]] = []
     if isinstance(source, StateSource):
@@ -93,7 +93,7 @@ def read_history(source: Source, emulator: Emulator, progress: Progress = no_pro
             flags.append(KEPT)
         for index, serial in enumerate(outcome.withdrawn):
             flags[serial - 1] = SPIKE if index < mission.spikes - spikes else WITHDRAWN
-        if "measurement" in entry:
+        if "measurement" in entry and outcome.status != "other":
             track.extend(_whereabouts(emulator.site, entry["measurement"]))
     fields, scorecard, samples, all_samples, unscaled = (
         album.finish(),
@@ -138,7 +138,7 @@ def read_history(source: Source, emulator: Emulator, progress: Progress = no_pro
 def _stored_entries(
     source: StateSource, mission: Mission, latencies: list[tuple[int, float]], progress: Progress
 ) -> Iterator[Entry]:
-    stored = StoredMission(source.folder, mission.emulator)
+    stored = source.stored
     for done, content in enumerate(stored):
         yield from content.entries
         if content.entries and content.entries[0].keys().isdisjoint({"tick", "withdraw"}):

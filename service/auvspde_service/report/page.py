@@ -40,12 +40,17 @@ _LATENCY = """The daemon's computing time for each request, or each slice of a l
 the disk's sync."""
 
 
-def render(
-    history: History,
-    accuracy: Accuracy,
-    name: str,
-    reading: list[str],
-    threshold: float | None = None,
+def render(name: str, parts: Mapping[str, str]) -> str:
+    """`parts` has each variable's, from `render_variable`."""
+    body = (
+        f'<h1 class="variable">{escape(variable)}</h1>\n' * (len(parts) > 1) + part
+        for variable, part in parts.items()
+    )
+    return _template("page.html").substitute(name=escape(name), body="\n".join(body))
+
+
+def render_variable(
+    history: History, accuracy: Accuracy, reading: list[str], threshold: float | None, index: int
 ) -> str:
     """`reading` says how the source was read. `threshold` defaults to the first map's median."""
     lines = escape("\n".join([*reading, *history.remarks]))
@@ -60,15 +65,12 @@ def render(
     headline = accuracy.verdict
     if accuracy.scores and history.knows_scale:
         headline += f" Its 95% intervals held {accuracy.scores['coverage95']:.0%} of the samples."
-    return _template("page.html").substitute(
-        name=escape(name),
-        headline=_paragraph(notice or headline, is_bad=bool(notice) or accuracy.loses),
-        maps=_maps(history, threshold),
-        sections="\n".join(f"<h2>{title}</h2>\n{at}" for title, at in sections.items() if at),
-    )
+    opening = _paragraph(notice or headline, is_bad=bool(notice) or accuracy.loses)
+    rest = (f"<h2>{title}</h2>\n{at}" for title, at in sections.items() if at)
+    return "\n".join([opening, _maps(history, threshold, index), *rest])
 
 
-def _maps(history: History, threshold: float | None) -> str:
+def _maps(history: History, threshold: float | None, index: int) -> str:
     if (opening := maps.most_varied(history)) is None:
         return ""
     site, (first, first_level) = history.emulator.site, opening
@@ -78,9 +80,9 @@ def _maps(history: History, threshold: float | None) -> str:
     fields = maps.shown_fields(history, first)
     levels = [
         {
-            "axes": _png(level.figure.savefig),
+            "axes": png(level.figure.savefig),
             "boxes": level.boxes,
-            "frames": [[_png(partial(imsave, arr=at)) for at in frame] for frame in level.pixels],
+            "frames": [[png(partial(imsave, arr=at)) for at in frame] for frame in level.pixels],
         }
         for level in maps.level_maps(history, fields, threshold)
     ]
@@ -93,6 +95,7 @@ def _maps(history: History, threshold: float | None) -> str:
         for level, depth in enumerate([0] if site.depths is None else site.depths)
     )
     return _template("maps.html").substitute(
+        suffix=index or "",
         layers=json.dumps({"levels": levels, "steps": steps, "shape": site.shape}),
         level_options="".join(options),
         level_hidden=" hidden" * (site.depths is None),
@@ -141,7 +144,7 @@ def _accuracy(history: History, accuracy: Accuracy) -> str:
     return (
         f"<p><b>RMSE {accuracy.ahead}.</b> Each of {scores['samples']:,} samples was predicted "
         f"only from those more than {accuracy.horizon:,g} s older.</p>"
-        f'<table id="errors">{rows}</table>{_paragraph(intervals) * history.knows_scale}'
+        f'<table class="errors">{rows}</table>{_paragraph(intervals) * history.knows_scale}'
     )
 
 
@@ -233,10 +236,10 @@ def _table(rows: Mapping[str, object]) -> str:
 
 
 def _image(figure: Figure, description: str) -> str:
-    return f'<img alt="{escape(description)}" src="{_png(figure.savefig)}">'
+    return f'<img alt="{escape(description)}" src="{png(figure.savefig)}">'
 
 
-def _png(save: Callable[..., None]) -> str:
+def png(save: Callable[..., None]) -> str:
     picture = io.BytesIO()
     save(picture, format="png", metadata={"Software": None})
     return f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"

@@ -90,6 +90,10 @@ class ThreadedAdviser:
                 if status["emulator"] != self._emulator:
                     self.fault = "the daemon now serves another emulator"
                 self.is_stuck = status["health"]["sensor_stuck"]
+                # Other vehicles' samples must not hide that this one's have stopped.
+                others = status.get("sources", {}).values()
+                for count in ("accepted", "rejected"):
+                    status[count] -= sum(source[count] for source in others)
                 if status["accepted"] != accepted and not self.is_stuck:
                     self.measured_at = time.monotonic()
                 before, sent = sent, status["accepted"] + status["rejected"]

@@ -105,6 +105,21 @@ def test_the_ctd_is_found_again_after_dune_restarts_with_other_numbers(variable,
     assert daemon.values == [20] * 8 + [21] * 8
 
 
+def test_all_that_the_daemon_maps_is_sent(start, daemon):
+    names = []
+    daemon.status = lambda: {"variable": "salinity", "variables": ["salinity", "temp", "oxygen"]}
+
+    def observe(measurements):
+        batch = [(at.get("variable"), at["value"]) for at in measurements]
+        names.extend(batch)
+        return {"results": [daemon.result] * len(batch)}
+
+    daemon.observe = observe
+    start()[0]().sendall(dive(1000, 40, 20, board=41))
+    until(lambda: len(names) >= 16)
+    assert names.count((None, 20)) == names.count(("temp", 20)) == 8
+
+
 def test_the_log_names_the_ctd_after_each_reconnection(start, daemon, caplog):
     caplog.set_level("INFO")
     accept, _ = start()

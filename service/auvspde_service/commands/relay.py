@@ -1,0 +1,48 @@
+"""`auvspde relay`."""
+
+import math
+import signal
+import threading
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from auvspde import InputError
+from auvspde_service.client import Client
+from auvspde_service.commands import connection
+from auvspde_service.commands.terminal import print_result, start_logging
+
+ServerKey = Annotated[Path | None, Option(help="That daemon's .key, for CURVE.")]
+
+
+def relay(
+    origin: Annotated[str, Argument(metavar="FROM", help="The request socket to copy from.")],
+    target: Annotated[str, Argument(metavar="TO", help="The request socket to copy to.")],
+    size: Annotated[int, Option("--bytes", min=32, max=2**20, help="The most in one digest.")] = 2
+    ** 20,
+    every: Annotated[float, Option(metavar="SECONDS", help="The pause between digests.")] = 1.0,
+    once: Annotated[bool, Option("--once", help="Copy what there is, and exit.")] = False,
+    key: connection.SecretKey = None,
+    from_key: ServerKey = None,
+    to_key: ServerKey = None,
+) -> None:
+    """Copy one daemon's own measurements to another, whenever both can be reached."""
+    from auvspde_service.relay import Relay
+
+    if origin == target or not 0 < every < math.inf:
+        raise InputError("FROM and TO must differ, and --every must be a positive number")
+    if bool(key) != bool(from_key or to_key):
+        raise InputError("CURVE needs --key, and --from-key or --to-key")
+    keys = [connection.client_keys(key, at) if at else None for at in (from_key, to_key)]
+    stop = threading.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: stop.set())
+    start_logging()
+    with Client(origin, 5.0, 0, keys[0]) as sender, Client(target, 5.0, 0, keys[1]) as receiver:
+        copier = Relay(sender, receiver, size)
+        if once:
+            copier.catch_up()
+        else:
+            copier.run(stop, every)
+    print_result({"accepted": copier.accepted, "rejected": dict(copier.rejected.counts)}, False)

@@ -1,0 +1,127 @@
+"""A page on loopback that follows a running daemon. It only reads."""
+
+import json
+import threading
+from datetime import UTC, datetime
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from importlib.resources import files
+from typing import Any
+from urllib.parse import parse_qsl, urlsplit
+
+import numpy as np
+
+from auvspde import Georeference, Refused, Site
+from auvspde.plots.maps import draw_graticule, draw_map, draw_track, literal, map_figure
+from auvspde_service.client import Client, NoReply
+from auvspde_service.report.page import png
+
+_POLICY = (
+    "default-src 'none'; img-src data:; connect-src 'self'; "
+    "script-src 'unsafe-inline'; style-src 'unsafe-inline'"
+)
+
+
+class View:
+    """What the page shows. The maps are drawn anew only when they have changed."""
+
+    def __init__(self, client: Client) -> None:
+        self._client, self._lock = client, threading.Lock()
+        self._drawn: tuple[object, str | None] = None, None
+
+    def state(self, variable: str | None, level: int) -> dict[str, Any]:
+        with self._lock:
+            self._client.variable = variable
+            try:
+                return self._state(level)
+            except NoReply:
+                return {"trouble": f"The daemon at {self._client.endpoint} does not answer."}
+            except Refused as refusal:
+                return {"trouble": f"The daemon refused: {refusal}."}
+
+    def _state(self, level: int) -> dict[str, Any]:
+        status = self._client.status()
+        depths, health = status.get("depths", []), status["health"]
+        level = min(max(level, 0), max(len(depths) - 1, 0))
+        version = [status.get(at) for at in ("emulator", "seq", "withdrawn", "step")], level
+        if version != self._drawn[0]:
+            self._drawn = version, self._maps(status, level)
+        ages = [(f"{status['name']} (this daemon)", health["measurement_age_seconds"])]
+        ages += [(name, source["age_seconds"]) for name, source in status["sources"].items()]
+        when = f"step {status['step']}"
+        if status["time"] is not None and 0 <= status["time"] < 1e11:
+            when += f", {datetime.fromtimestamp(status['time'], UTC):%Y-%m-%d %H:%M} UTC"
+        return {
+            "variables": status["variables"],
+            "levels": [f"{depth:.3g} m" for depth in depths],
+            "caption": f"{when}; {status['accepted']:,} samples",
+            "ages": [f"{name}: {_age(seconds)}" for name, seconds in ages],
+            "warnings": health["warnings"],
+            "maps": self._drawn[1],
+        }
+
+    def _maps(self, status: dict[str, Any], level: int) -> str | None:
+        reply, field = self._client.site(), self._client.field()
+        water = reply["water"].reshape(-1, len(reply["y"]), len(reply["x"]))
+        mean, variance = (field[at].reshape(water.shape)[level] for at in ("mean", "variance"))
+        if np.isnan(mean).all():
+            return None
+        located = Georeference(reply["lat"], reply["lon"]) if "lat" in reply else None
+        labels = {"variable": status["variable"], "units": status["units"]}
+        blank = np.where(water[0], 0.0, np.nan)
+        site = Site(reply["x"], reply["y"], blank, 1.0, georeference=located, **labels)
+        figure, panels = map_figure(site, 2, 2)
+        draw_map(panels[0], site, mean, f"Mean {site.variable}")
+        title = "Standard deviation" + (
+            "" if field.get("informed", True) else ", with no units yet"
+        )
+        draw_map(panels[1], site, np.sqrt(variance), title, "sd")
+        draw_graticule(panels[0], site)
+        for track in self._client.request("tracks")["tracks"]:
+            ix, iy = np.transpose(track["cells"])
+            for panel in panels:
+                dot = draw_track(panel, site, np.column_stack([site.x[ix], site.y[iy]]))[-1]
+            name = literal(track["source"] or status["name"])
+            style: dict[str, Any] = {
+                "textcoords": "offset points",
+                "backgroundcolor": "white",
+                "fontsize": 8,
+            }
+            panels[1].annotate(name, dot.get_xydata()[0], (8, 8), **style)
+        return png(figure.savefig)
+
+
+def _age(seconds: float | None) -> str:
+    return "no sample since the daemon started" if seconds is None else f"{seconds:,.0f} s ago"
+
+
+def live_server(view: View, port: int) -> ThreadingHTTPServer:
+    class Handler(BaseHTTPRequestHandler):
+        timeout = 30
+
+        def do_GET(self) -> None:
+            address = urlsplit(self.path)
+            query = dict(parse_qsl(address.query))
+            # Another site's page could reach loopback under a name of its own.
+            if self.headers.get("Host", "").partition(":")[0] not in ("127.0.0.1", "localhost"):
+                self.send_error(HTTPStatus.FORBIDDEN)
+            elif address.path == "/":
+                self._reply(files(__package__).joinpath("live.html").read_bytes(), "text/html")
+            elif address.path == "/state" and (level := query.get("level", "0")[:3]).isdecimal():
+                state = view.state(query.get("variable"), int(level))
+                self._reply(json.dumps(state).encode(), "application/json")
+            else:
+                self.send_error(HTTPStatus.NOT_FOUND)
+
+        def _reply(self, body: bytes, kind: str) -> None:
+            self.send_response(HTTPStatus.OK)
+            self.send_header("Content-Type", f"{kind}; charset=utf-8")
+            self.send_header("Content-Security-Policy", _POLICY)
+            self.send_header("Cache-Control", "no-store")
+            self.end_headers()
+            self.wfile.write(body)
+
+        def log_message(self, *_: Any, **__: Any) -> None:
+            """A line every two seconds would bury what matters."""
+
+    return ThreadingHTTPServer(("127.0.0.1", port), Handler)

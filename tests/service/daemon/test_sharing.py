@@ -1,0 +1,190 @@
+"""Several variables, other sources, digests and the relay."""
+
+import random
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from auvspde import InputError, Refused, save_emulator
+from auvspde_service.client import NoReply, Subscriber
+from auvspde_service.mission.joint import JointMission
+from auvspde_service.mission.settings import MissionSettings
+from auvspde_service.protocol import digest
+from auvspde_service.protocol.messages import Tick
+from tests.daemons import run
+from tests.data import ROOT
+from tests.models import Dense, make_emulator
+
+T = 1_800_000_000.0
+SALT = make_emulator(depths=(0.0, 2.0, 5.0))
+HEAT = replace(SALT, site=replace(SALT.site, variable="temperature", units="degC"))
+
+
+def track(count=120, seed=0, start=T, **labels):
+    rng = np.random.default_rng(seed)
+    return [
+        {"id": str(at), "time": start + 1.5 * at, "cell": [3 + at // 7 % 5, 2 + at // 35 % 4]}
+        | {"depth": abs(0.4 * at % 8 - 4), "value": 20 + np.sin(at / 9) + 0.1 * rng.normal()}
+        | labels
+        for at in range(count)
+    ]
+
+
+def mission(*emulators, **settings):
+    return JointMission(emulators or [SALT], MissionSettings(**settings))
+
+
+def feed(joint, measurements):
+    outcomes = [(entry := joint.admit(sent)) and joint.apply(entry) for sent in measurements]
+    return [
+        (at.refusal.reason if at.refusal else at.status) if at else "duplicate" for at in outcomes
+    ]
+
+
+def merge(joint, data):
+    return feed(joint, digest.decode(data, [each.site for each in joint.variables])[1])
+
+
+def assert_same(one, other):
+    for name in ("step", "mean", "variance"):
+        np.testing.assert_allclose(one[name], other[name], rtol=0, atol=1e-6)
+
+
+def test_two_variables_equal_two_daemons_through_a_kill(serve, tmp_path):
+    files = tmp_path / "salt.emu", tmp_path / "heat.emu"
+    for emulator, file in zip((SALT, HEAT), files, strict=True):
+        save_emulator(emulator, file)
+    both = serve(files[1], emulator=files[0])
+    alone = [serve(emulator=file, state=file.with_suffix("")) for file in files]
+    # The gap must be confirmed, so some are held.
+    tracks = [track(seed=seed) + track(20, seed, T + 900, id=None) for seed in (0, 1)]
+    for index, (salt, heat) in enumerate(zip(*tracks, strict=True)):
+        with both.client() as client:
+            client.observe([salt, heat | {"variable": "temperature"}])
+        if index in (60, 121):
+            both.stop() if index == 60 else both.kill()
+            both.start()
+    for daemon, sent, name in zip(alone, tracks, (None, "temperature"), strict=True):
+        with daemon.client() as own, both.client(variable=name) as shared:
+            assert own.observe(sent)["seq"] == shared.status()["seq"] == 140
+            assert_same(own.field(), shared.field())
+    with both.client() as client, Subscriber(both.publish, ["@temperature/posterior"]) as listener:
+        assert client.status()["variables"] == ["salinity", "temperature"]
+        assert_same(listener.receive()[1], client.request("field", variable="temp"))
+        with pytest.raises(Refused, match="maps salinity, temperature"):
+            client.request("field", variable="oxygen")
+    with Subscriber(both.publish, ["posterior"]) as listener, alone[0].client() as own:
+        assert_same(listener.receive()[1], own.field())
+        with pytest.raises(NoReply):
+            listener.receive(0.3)
+
+
+@pytest.mark.parametrize(
+    ("other", "cause"),
+    [
+        (SALT, "another variable"),
+        (replace(HEAT, site=replace(HEAT.site, step_seconds=30.0)), "equally long"),
+        (replace(HEAT, site=replace(HEAT.site, x=HEAT.site.x + 5)), "same grid"),
+    ],
+)
+def test_emulators_that_do_not_go_together_are_refused(other, cause):
+    with pytest.raises(InputError, match=cause):
+        mission(SALT, other)
+
+
+def test_another_source_never_moves_this_vehicles_clock():
+    own = mission(start=T)
+    feed(own, track(5, start=T + 3000))
+    clock = own.clock
+    assert feed(own, track(60, source="b")) == ["too_late"] * 60
+    assert feed(own, track(9, start=T + 3060, source="b")) == ["too_early"] * 9
+    assert own.clock == clock and own.accepted == 5
+    restored = mission(start=T)
+    restored.restore(own.snapshot())
+    restored.apply(restored.admit_tick(Tick(time=T + 3061)))
+    assert restored.accepted == 14 and restored.rejections == {"too_late": 60}
+
+
+def test_ids_spikes_and_stuck_sensors_go_by_source():
+    joint, stuck = mission(), track(80, source="b", value=30.0)
+    pairs = [sent for pair in zip(track(80), stuck, strict=True) for sent in pair]
+    assert feed(joint, pairs) == ["accepted"] * 160 and joint.withdrawn == 0
+    assert joint.sources["b"].sensor.is_stuck and not joint.sensor_stuck
+
+
+def test_a_count_weighs_as_so_many_samples():
+    emulator = make_emulator()
+    joint = mission(emulator, sensor_sd=0.5, calibrate=False)
+    sample = {"cell": [3, 3], "step": 0}
+    feed(joint, [sample | {"value": 21.0, "count": 3}, sample | {"value": 25.0}])
+    samples = [(3, 3, 0, 21.0)] * 3 + [(3, 3, 0, 25.0)]
+    Dense(emulator, samples, joint.posterior.steps, 0.5).assert_matches(joint.posterior.field())
+
+
+@pytest.mark.parametrize("size", [32, 64, 66, 340, 20_000])
+def test_digests_fit_and_may_be_repeated(size):
+    vehicle, shore = mission(SALT, HEAT), mission(HEAT, SALT, start=T)
+    heat = track(seed=1, variable="temperature")
+    feed(vehicle, [sent for pair in zip(track(), heat, strict=True) for sent in pair])
+    made = vehicle.digest("auv", 0, size)
+    assert len(made["data"]) <= size and made["seq"] == 240 and made["full"] == (size > 340)
+    assert set(merge(shore, made["data"])) == {"accepted"}
+    assert set(merge(shore, made["data"])) == {"duplicate"}
+    assert merge(shore, vehicle.digest("auv", 240, size)["data"]) == []
+    assert merge(vehicle, shore.digest("shore", 0, size)["data"]) == []
+    if size == 340:
+        assert shore.accepted == 30, "one record for each of the track's observations"
+    if made["full"]:
+        for name in ("salinity", "temperature"):
+            assert_same(*(vars(at.of(name).posterior.field()) for at in (vehicle, shore)))
+
+
+def test_a_version_1_digest_opens():
+    data = bytes.fromhex((ROOT / "tests" / "fixtures" / "v3" / "digest.hex").read_text())
+    name, found = digest.decode(data, [SALT.site])
+    assert name == "auv" and found[0]["cell"] == [3, 2]
+    assert all(T <= at["time"] < T + 180 and 18.5 < at["value"] < 21.5 for at in found)
+
+
+def test_a_wrong_digest_is_refused_by_name_and_none_crashes():
+    vehicle, shore, rng = mission(), mission(), random.Random(0)
+    feed(vehicle, track())
+    good = [vehicle.digest("auv", 0, size)["data"] for size in (32, 60, 120)]
+    with pytest.raises(Refused, match="another site"):
+        merge(mission(make_emulator(nx=7)), good[0])
+    with pytest.raises(Refused, match="no variable"):
+        merge(mission(HEAT), good[0])
+    with pytest.raises(Refused, match="at least"):
+        vehicle.digest("auv", 0, 12)
+    reasons = set()
+    for _ in range(1500):
+        data = bytearray(rng.choice(good))
+        data[rng.randrange(len(data))] ^= rng.randrange(1, 256)
+        with pytest.raises(Refused, match="damaged"):
+            merge(shore, bytes(data))
+        # With a checksum that fits, the damage reaches the reader and the mission.
+        body = bytes(data[: rng.choice([-2, -4, rng.randrange(len(data))])])
+        try:
+            reasons |= {*merge(shore, body + digest._check(body, len(body) <= 62))}
+        except Refused as refusal:
+            reasons.add(refusal.reason)
+    assert {"damaged_digest", "newer_digest", "other_site", "accepted"} <= reasons
+
+
+def test_the_relay_copies_in_full_and_goes_on_where_it_stopped(serve, tmp_path):
+    vehicle, shore = serve("--name", "<b>one"), serve(state=tmp_path / "shore")
+    sent = track(300, depth=1.0)
+    with vehicle.client() as own, shore.client() as copy:
+        for part in (sent[:200], sent[200:]):
+            own.observe(part)
+            assert (
+                f" {len(part)}\n" in run("relay", vehicle.requests, shore.requests, "--once").stdout
+            )
+        assert_same(own.field(), copy.field())
+        heard = copy.status()["sources"]["<b>one"]
+        assert heard["accepted"] == 300 and heard["last_time"] == pytest.approx(
+            sent[-1]["time"], abs=1e-3
+        )
+        with pytest.raises(Refused, match="own name"):
+            own.merge(own.digest()["data"])

@@ -1,0 +1,92 @@
+"""Two variables through the commands, and the live page."""
+
+import json
+import shutil
+import subprocess
+import urllib.request
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import xarray as xr
+
+from auvspde import save_emulator
+from tests.daemons import COMMAND, Daemon, run, run_json
+from tests.models import make_emulator
+
+pytestmark = pytest.mark.xdist_group("variables")
+
+
+@pytest.fixture(scope="module")
+def flown(tmp_path_factory):
+    """A folder with a log and two emulators, the flags for those, and a daemon that has the log."""
+    folder, salt = tmp_path_factory.mktemp("variables"), make_emulator(depths=(0.0, 2.0, 5.0))
+    heat = replace(salt, site=replace(salt.site, variable="temperature", units="degC"))
+    for emulator, name in ((salt, "salt.emu"), (heat, "heat.emu")):
+        save_emulator(emulator, folder / name)
+    rows = [
+        f"{1_800_000_000 + 9 * at},{3 + at // 7 % 5},3,{abs(0.4 * at % 8 - 4):.1f},"
+        f"{20 + np.sin(at / 9):.3f},{18 + np.cos(at / 7):.3f}"
+        for at in range(120)
+    ]
+    (folder / "log.csv").write_text("\n".join(["time,ix,iy,depth,salinity,temperature", *rows]))
+    flags = "--emulator", folder / "salt.emu", "--emulator", folder / "heat.emu"
+    with Daemon(folder / "salt.emu", folder / "state", folder / "heat.emu") as daemon:
+        result = run_json("replay", folder / "log.csv", *flags, "--requests", daemon.requests)
+        assert [at["accepted"] for at in result["variables"].values()] == [120, 120]
+        yield folder, flags, daemon
+
+
+def browse(address, profile):
+    if not shutil.which("chromium"):
+        pytest.skip("chromium is not installed, so the page's script was not run")
+    flags = "--headless", "--no-sandbox", f"--user-data-dir={profile}", "--virtual-time-budget=1500"
+    # The page needs no name, so the browser may look none up.
+    flags += ("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--no-proxy-server")
+    command = "chromium", *flags, "--dump-dom", address
+    return subprocess.run(command, capture_output=True, text=True, timeout=60).stdout
+
+
+def test_one_export_has_both_as_the_daemon_has_them(flown):
+    folder, flags, daemon = flown
+    for source in ("log.csv", "state"):
+        run("export", folder / source, *flags, "-o", folder / f"{source}.nc")
+        with xr.open_dataset(folder / f"{source}.nc") as maps, daemon.client() as client:
+            for name, ending in (("salinity", ""), ("temperature", "_temperature")):
+                field = client.request("field", variable=name)
+                found = maps[f"mean{ending}"].values[maps["step"].values == field["step"]][0]
+                np.testing.assert_allclose(found, field["mean"], atol=1e-6)
+                assert maps[f"obs_value{ending}"].size == 120
+
+
+def test_one_page_has_both(flown, tmp_path):
+    folder, flags, _ = flown
+    run("report", folder / "state", *flags, "-o", folder / "page.html")
+    page = browse((folder / "page.html").as_uri(), tmp_path)
+    assert page.count('<h1 class="variable">') == page.count(" UTC</output>") == 2
+
+
+def test_one_column_is_not_read_as_two_variables(flown, tmp_path):
+    (tmp_path / "log.csv").write_text("step,ix,iy,depth,value\n0,3,3,1,20\n")
+    assert "one column" in run("replay", tmp_path / "log.csv", *flown[1], ok=False).stderr
+
+
+def test_the_live_page_shows_the_mission_and_says_when_the_daemon_is_away(flown, tmp_path):
+    daemon, name = flown[2], "<img src=x>$_"
+    with daemon.client() as client:
+        step = client.status()["step"]
+        client.observe([{"cell": [6, 4], "step": step, "depth": 0, "value": 20, "source": name}])
+    command = *COMMAND, "watch", "--requests", daemon.requests, "--port", "0"
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            address = process.stdout.readline().strip()
+            fetch = urllib.request.build_opener(urllib.request.ProxyHandler({})).open
+            asked = "variable=temperature", "level=1", ""
+            assert len({json.load(fetch(f"{address}state?{at}"))["maps"] for at in asked}) == 3
+            page = browse(address, tmp_path)
+            assert "121 samples" in page and "<option>temperature" in page and "data:image" in page
+            assert "&lt;img src=x&gt;$_: " in page and "<img src=" not in page
+            daemon.kill()
+            assert f"{daemon.requests} does not answer. What" in browse(address, tmp_path)
+        finally:
+            process.kill()
