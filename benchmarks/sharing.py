@@ -7,6 +7,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from auvspde import load_emulator, prepare_model, save_emulator
+from auvspde.emulator.area import Area, prepare_area
 from auvspde.formats.logs import LogOptions, open_log
 from auvspde.scoring import rmse
 from auvspde.simulation import random_path, river_plume, simulate_mission
@@ -14,9 +15,9 @@ from auvspde_service.mission.joint import JointMission
 from auvspde_service.mission.settings import MissionSettings
 from auvspde_service.protocol.digest import decode
 from auvspde_service.protocol.messages import Tick
-from benchmarks import common
+from benchmarks import any_site, common
 from tests.daemons import Daemon
-from tests.data import NIDELVA
+from tests.data import DATA, NIDELVA
 
 BYTES, MISSIONS, STEPS = 340, 30, 6
 
@@ -30,6 +31,10 @@ def feed(mission, measurements):
 def real_steps(name, site):
     """The samples that the site takes, step by step, and the first time."""
     rows = [row for row in open_log(NIDELVA / name, LogOptions()) if 0.25 <= row.depth <= 6]
+    return by_step(rows, site)
+
+
+def by_step(rows, site):
     steps = {}
     for row in rows:
         step = int((row.time - rows[0].time) // site.step_seconds)
@@ -37,11 +42,24 @@ def real_steps(name, site):
     return steps, rows[0].time
 
 
-def shore(folder):
-    """Each step's samples, as predicted before that step by each of four daemons."""
+def real_missions(folder):
+    """Nidelva on the published emulator, and the first variable of the others on their areas."""
     emulator = load_emulator(common.with_levels(folder, 7))
     for name in common.REAL_MISSIONS:
-        steps, start = real_steps(name, emulator.site)
+        yield name, emulator, *real_steps(name, emulator.site)
+    for name, horizon, variables, _ in any_site.MISSIONS[:5]:
+        rows = list(open_log(DATA / name, LogOptions(variable=variables[0])))
+        lat, lon, depths = np.array([(row.lat, row.lon, row.depth) for row in rows]).T
+        area = Area.around(lat, lon)
+        emulator = prepare_area(area, depths.max(), step_seconds=2 * horizon, information=False)
+        yield name, emulator, *by_step(rows, emulator.site)
+
+
+def shore(folder):
+    """Each step's samples, as predicted before that step by each of four daemons."""
+    for name, emulator, steps, start in real_missions(folder):
+        # With no mean of its own, an emulator is stood in for by the mission's average.
+        average = np.mean([at["value"] for samples in steps.values() for at in samples])
         # The prior, the vehicle, the shore, and a shore that misses every third digest.
         ends = [JointMission([emulator], MissionSettings(start=start)) for _ in range(4)]
         errors, since = [[] for _ in ends], 0
@@ -51,7 +69,7 @@ def shore(folder):
             values = np.array([at["value"] for at in samples])
             for end, found in zip(ends, errors, strict=True) if step and samples else ():
                 predicted = end.posterior.predict([at | {"step": step} for at in places])
-                found += list(values - predicted.mean)
+                found += list(values - np.nan_to_num(predicted.mean, nan=average))
             for end in ends[1:]:
                 end.apply(end.admit_tick(Tick(step=step, force=True)))
             ends[0].posterior.advance(step)
