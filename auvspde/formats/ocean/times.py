@@ -97,7 +97,12 @@ def read_times(clock: Any, label: str, given_epoch: str | None) -> list[Any]:
         raise InputError(f"{label}: its times cannot be read: some are past the years 0 to 9999")
     # Since 1582 these two calendars are one, so files that name either can be joined.
     if calendar == "proleptic_gregorian" and all(time.year > 1582 for time in times):
-        return [cftime.datetime(*at.timetuple()[:6], at.microsecond) for at in times]
+        return [
+            cftime.datetime(
+                at.year, at.month, at.day, at.hour, at.minute, at.second, at.microsecond
+            )
+            for at in times
+        ]
     return times
 
 
