@@ -27,6 +27,11 @@ def variable_kind(name: str) -> str | None:
     return next((kind for kind, names in NAMES.items() if key_of(name) in names.split()), None)
 
 
+def variable_key(name: str) -> str:
+    """The same for all of one variable's names."""
+    return variable_kind(name) or name
+
+
 def usual_range(
     name: str, units: str | None = None, mean: Floats | None = None
 ) -> tuple[float, float] | None:

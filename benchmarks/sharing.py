@@ -68,11 +68,11 @@ def shore(folder):
             places = [{key: at[key] for key in ("lat", "lon", "depth")} for at in samples]
             values = np.array([at["value"] for at in samples])
             for end, found in zip(ends, errors, strict=True) if step and samples else ():
-                predicted = end.posterior.predict([at | {"step": step} for at in places])
+                predicted = end.first.posterior.predict([at | {"step": step} for at in places])
                 found += list(values - np.nan_to_num(predicted.mean, nan=average))
             for end in ends[1:]:
                 end.apply(end.admit_tick(Tick(step=step, force=True)))
-            ends[0].posterior.advance(step)
+            ends[0].first.posterior.advance(step)
             feed(ends[1], samples)
             made = ends[1].digest("auv", since, BYTES)
             since = made["seq"]
@@ -108,7 +108,7 @@ def pairs(_):
                 made.append(ends[1].digest("auv", since, BYTES)["data"])
             for end, data in zip(sharing, made[::-1], strict=True):
                 feed(end, decode(data, [site])[1])
-            maps = [end.posterior.field(step).mean for end in (*alone, *sharing)]
+            maps = [end.first.posterior.field(step).mean for end in (*alone, *sharing)]
             errors.append([rmse((at - flown[0].truth[step])[site.wet]) for at in maps])
         gains.append(np.mean(errors, axis=0).reshape(2, 2).mean(axis=1))
     gain = -np.diff(gains).ravel()

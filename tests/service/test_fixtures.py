@@ -34,7 +34,7 @@ def test_version_1_journals_and_checkpoints_each_open_whole(engine, accepted, ke
     shutil.copy(V1 / engine / kept, tmp_path)
     emulator = load_emulator(V1 / "transport.emu")
     store = Store(tmp_path, emulator, MissionSettings(engine=engine, sensor_sd=0.2))
-    mission = store.mission
+    mission = store.mission.first
     assert (mission.accepted, mission.rejections["on_land"], mission.time_of(0)) == (
         accepted,
         1,
@@ -59,7 +59,7 @@ def test_a_version_1_checkpoint_keeps_its_ids_whatever_is_left_of_its_journal(re
     for _ in range(2):
         store = Store(tmp_path, emulator, MissionSettings(sensor_sd=0.2))
         mission = store.mission
-        assert (mission.accepted, mission.clock_resets) == (len(SAMPLES), 0)
+        assert (mission.seq, mission.clock_resets) == (len(SAMPLES), 0)
         assert [mission.admit(measurement) for measurement in sent] == [None] * len(sent)
         other = mission.admit(sent[-1] | {"value": 30.0})
         assert other["refused"][0] == "id_reused" if readable == 1 else other is None
@@ -84,8 +84,8 @@ def test_later_journals_and_checkpoints_open_whole(engine, accepted, version, ke
     shutil.copy(V1.with_name(version) / engine / kept, tmp_path)
     emulator = load_emulator(folder / "levels.emu")
     store = Store(tmp_path, emulator, MissionSettings(engine=engine, sensor_sd=0.2, start=1000))
-    assert store.mission.accepted - store.mission.withdrawn == accepted
-    posterior = store.mission.posterior
+    assert store.mission.first.accepted - store.mission.first.withdrawn == accepted
+    posterior = store.mission.first.posterior
     samples = [(*sample, depth) for sample, depth in zip(SAMPLES, depths, strict=True)]
     dense = Dense(emulator, samples[:accepted], posterior.steps, 0.2)
     for step in posterior.steps:

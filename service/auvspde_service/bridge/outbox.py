@@ -6,7 +6,7 @@ from collections import deque
 
 from auvspde import InputError, Refused
 from auvspde.formats.logs import Reading
-from auvspde.variables import variable_kind
+from auvspde.variables import variable_key, variable_kind
 from auvspde_service.bridge.notices import Condition, Losses, log
 from auvspde_service.client import Client, NoReply
 
@@ -120,8 +120,8 @@ class Outbox:
         self.others = further if self._takes_all else []
         self._verify_at = time.monotonic() + VERIFY_SECONDS
         self.variable = self.variable or mapped
-        kind = variable_kind(self.variable) or self.variable
-        self._default = next((at for at in further if (variable_kind(at) or at) == kind), None)
+        kind = variable_key(self.variable)
+        self._default = next((at for at in further if variable_key(at) == kind), None)
         if not self._default and variable_kind(mapped) not in (None, kind):
             self._failure = f"the bridge reads {self.variable}, but the daemon maps {mapped}"
             return False

@@ -126,9 +126,9 @@ class Handlers:
             "health": {
                 "warnings": [*self._watch.review(self.store.mission), *self.store.warnings()],
                 **self._watch.health(),
-                "sensor_stuck": mission.sensor_stuck,
+                "sensor_stuck": mission.sensor.is_stuck,
                 "spikes": mission.spikes,
-                "clock_resets": mission.clock_resets,
+                "clock_resets": self.store.mission.clock_resets,
                 "rejections": dict(mission.rejections),
                 "latency_ms": latency,
                 "memory_share": memory_share,

@@ -54,7 +54,7 @@ class Publisher:
         self.socket = context.socket(zmq.XPUB)
         self.socket.xpub_verbose = 1
         mission = handlers.store.mission
-        forecast_bytes = 16 * mission.site.wet.size * max(mission.posterior.ahead, 1)
+        forecast_bytes = 16 * mission.first.site.wet.size * max(mission.first.posterior.ahead, 1)
         self.socket.sndhwm = min(max(QUEUED_BYTES // forecast_bytes, 6), QUEUED_PER_SUBSCRIBER)
         self.socket.rcvhwm, self.socket.maxmsgsize = 16, 4096
         self.socket.tcp_keepalive, self.socket.tcp_keepalive_idle = 1, 60

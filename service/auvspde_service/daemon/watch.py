@@ -11,6 +11,7 @@ from auvspde import Refused
 from auvspde.posterior import ahead
 from auvspde_service.mission import sources
 from auvspde_service.mission.clock import Clock
+from auvspde_service.mission.joint import JointMission
 from auvspde_service.mission.mission import Mission, Outcome
 from auvspde_service.throttle import REPEAT_SECONDS, Throttle
 
@@ -66,7 +67,11 @@ class Watch:
         return time.monotonic() - max(times) if times else None
 
     def note_measurement(
-        self, outcome: Outcome, mission: Mission, variable: str | None = None, source: object = None
+        self,
+        outcome: Outcome,
+        mission: JointMission,
+        variable: str | None = None,
+        source: object = None,
     ) -> None:
         is_known = isinstance(source, str) and any(source in at.sources for at in mission.variables)
         stream = str(source) if is_known else None, variable
@@ -106,7 +111,7 @@ class Watch:
     def note_refused_tick(self, refusal: Refused) -> None:
         self._log(f"tick {refusal.reason}", f"a tick was refused as {_describe(refusal)}")
 
-    def note_reset(self, before: Clock, mission: Mission) -> None:
+    def note_reset(self, before: Clock, mission: JointMission) -> None:
         log.warning(
             "the clock was reset (reset %d): step 0 began at time %.3f, not %.3f; "
             "the step was %d and is %d",
@@ -136,10 +141,12 @@ class Watch:
         except Exception as fault:
             self.note_fault(work, fault)
 
-    def review(self, mission: Mission, changed: Container[str | None] | None = None) -> list[str]:
+    def review(
+        self, mission: JointMission, changed: Container[str | None] | None = None
+    ) -> list[str]:
         """What is wrong at present, in sentences. Only the `changed` variables are judged anew."""
         now, conditions = time.monotonic(), dict(self._lasting)
-        if mission.has_second_clock:
+        if mission.first.timekeeper.has_second_clock:
             conditions["ticks"] = "ticks disagree with the mission's clock, and are refused"
         for stream, (count, why) in self._unused.items():
             if count >= UNUSED_SAMPLES:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from auvspde import Emulator, InputError, Refused
-from auvspde.variables import variable_kind
+from auvspde.variables import variable_key
+from auvspde_service.mission.clock import Clock
 from auvspde_service.mission.mission import Mission, Outcome
 from auvspde_service.mission.records import Entry
 from auvspde_service.mission.settings import MissionSettings
@@ -33,8 +34,8 @@ def check_together(emulators: Sequence[Emulator]) -> None:
             raise InputError(f"{both} must have the same grid")
 
 
-class JointMission(Mission):
-    """It is the first variable's mission, and passes entries on to the others'."""
+class JointMission:
+    """Each request is judged by its own variable's mission, and carried out by them all."""
 
     def __init__(
         self,
@@ -45,20 +46,27 @@ class JointMission(Mission):
     ) -> None:
         check_together(emulators)
         share, foreseen = memory_bytes / len(emulators), list(foreseen)
-        super().__init__(emulators[0], settings, share, foreseen)
+        self.first = Mission(emulators[0], settings, share, foreseen)
         # One clock has one window.
-        window = {"behind": self.posterior.behind, "ahead": self.posterior.ahead}
+        posterior = self.first.posterior
+        window = {"behind": posterior.behind, "ahead": posterior.ahead}
         if settings.engine == "cholesky":
-            window = {"steps": len(self.posterior.steps)}
-        self._others = [
+            window = {"steps": len(posterior.steps)}
+        others = (
             Mission(emulator, settings.changed(window), share, foreseen, emulator.site.variable)
             for emulator in emulators[1:]
-        ]
+        )
+        self.settings, self.variables = settings, [self.first, *others]
+        self._by_key = {variable_key(at.site.variable): at for at in self.variables}
         self.trail, self.source_names = Trail(), list[str | None]([None])
 
     @property
-    def variables(self) -> list[Mission]:
-        return [self, *self._others]
+    def clock(self) -> Clock:
+        return self.first.clock
+
+    @property
+    def clock_resets(self) -> int:
+        return self.first.timekeeper.resets.count
 
     @property
     def seq(self) -> int:
@@ -66,12 +74,8 @@ class JointMission(Mission):
 
     def of(self, variable: str | None) -> Mission:
         """By its name or a synonym; by default the first. Raises `Refused`."""
-        for mission in self.variables:
-            own = mission.site.variable
-            if variable in (None, own) or variable_kind(variable or "") == (
-                variable_kind(own) or 0
-            ):
-                return mission
+        if mission := self.first if variable is None else self._by_key.get(variable_key(variable)):
+            return mission
         names = ", ".join(mission.site.variable for mission in self.variables)
         raise Refused("unknown_variable", f"the daemon maps {names}, not {variable!r:.80}")
 
@@ -81,21 +85,21 @@ class JointMission(Mission):
             owner = self.of(named if isinstance(named, str) else None)
         except Refused as refusal:
             return Entry(clock=self.clock, refused=(refusal.reason, str(refusal)))
-        entry = Mission.admit(owner, content)
+        entry = owner.admit(content)
         return entry and self._with_others_recovered(entry, owner)
 
     def admit_tick(self, tick: Tick) -> Entry:
-        return self._with_others_recovered(super().admit_tick(tick), self)
+        return self._with_others_recovered(self.first.admit_tick(tick), self.first)
 
     def admit_withdrawal(self, request: Withdraw) -> Entry:
-        return Mission.admit_withdrawal(self.of(request.variable), request)
+        return self.of(request.variable).admit_withdrawal(request)
 
     def apply(self, entry: Entry) -> Outcome:
         """The outcome for the entry's own variable."""
         outcomes, seq = {}, self.seq
         for index, mission in enumerate(self.variables):
             serial = mission.accepted
-            outcome = outcomes[mission.name] = Mission.apply(mission, entry)
+            outcome = outcomes[mission.name] = mission.apply(entry)
             own = [] if outcome.cell_step is None else [(entry, outcome.cell_step)]
             for accepted, cell_step in (*outcome.recovered, *own):
                 seq, serial, sent = seq + 1, serial + 1, accepted["measurement"]
@@ -107,7 +111,7 @@ class JointMission(Mission):
                     serial=serial,
                     variable=index,
                     source=self.source_names.index(sent.get("source")),
-                    cell=iy * len(self.site.x) + ix,
+                    cell=iy * len(mission.site.x) + ix,
                     step=step,
                     level=cell_step.level or 0,
                     **{name: sent.get(name) for name in ("time", "depth", "value")},
@@ -117,7 +121,7 @@ class JointMission(Mission):
         return outcomes.get(entry.get("variable"), outcomes[None])
 
     def tracks(self) -> list[dict[str, Any]]:
-        nx = len(self.site.x)
+        nx = len(self.first.site.x)
         return [
             {"source": name, "cells": [[cell % nx, cell // nx] for cell in cells]}
             for index, name in enumerate(self.source_names)
@@ -133,16 +137,14 @@ class JointMission(Mission):
         return {"data": data, "seq": seq or self.seq, "full": is_full, "missed": missed}
 
     def snapshot(self) -> dict[str, Any]:
-        others = [mission.snapshot() for mission in self._others]
+        first, *others = (mission.snapshot() for mission in self.variables)
         shared = {"trail": self.trail.snapshot(), "source_names": list(self.source_names)}
-        return super().snapshot() | shared | {"others": others}
+        return first | shared | {"others": others}
 
     def restore(self, snapshot: dict[str, Any]) -> None:
-        super().restore(snapshot)
-        for mission, state in zip(self._others, snapshot.get("others", ()), strict=True):
+        for mission, state in zip(self.variables, [snapshot, *snapshot["others"]], strict=True):
             mission.restore(state)
-        self.trail = Trail(*snapshot.get("trail", ((), self.seq)))
-        self.source_names = list(snapshot.get("source_names", [None]))
+        self.trail, self.source_names = Trail(*snapshot["trail"]), list(snapshot["source_names"])
 
     def _with_others_recovered(self, entry: Entry, owner: Mission) -> Entry:
         for mission in self.variables:

@@ -1,11 +1,11 @@
 """Carries what one mission was sent over to another, which judges it by its own clock and ids."""
 
-from auvspde_service.mission.mission import Mission
+from auvspde_service.mission.joint import JointMission
 from auvspde_service.mission.records import Entry
 from auvspde_service.protocol.messages import Tick, Withdraw
 
 
-def judged_anew(entry: Entry, mission: Mission) -> Entry | None:
+def judged_anew(entry: Entry, mission: JointMission) -> Entry | None:
     """None for a duplicate."""
     owner = {"variable": entry.get("variable")}
     if "withdraw" in entry:

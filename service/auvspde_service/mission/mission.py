@@ -1,4 +1,4 @@
-"""A mission's whole state, with no sockets or files.
+"""The whole state of one variable's mission, with no sockets or files.
 
 The `admit` methods judge a message and return an *entry*; `apply` carries an entry out. The journal
 stores entries, so a restart repeats no judgement, whatever the settings have become.
@@ -15,11 +15,12 @@ from typing import Any, NamedTuple
 from auvspde import CellStep, Emulator, Posterior, Refused
 from auvspde.posterior import ahead
 from auvspde_service.mission import sources
-from auvspde_service.mission.clock import VOTES_OTHERWISE, Clock, Resets, Rules
+from auvspde_service.mission.clock import Clock, Rules
 from auvspde_service.mission.known_ids import KnownIds, Ledger, qualified
 from auvspde_service.mission.records import Entry, as_stored
 from auvspde_service.mission.sensor import Point, SensorHealth
 from auvspde_service.mission.settings import MissionSettings
+from auvspde_service.mission.timekeeper import Timekeeper
 from auvspde_service.mission.window import Kept, Window, with_set_of_ids
 from auvspde_service.protocol.messages import (
     MAX_ID_CHARACTERS,
@@ -30,10 +31,6 @@ from auvspde_service.protocol.messages import (
 )
 
 _ANY_DEPTH = -sys.float_info.max, sys.float_info.max
-# This many ticks in a row that the clock refuses are a warning.
-_REFUSED_TICKS = 3
-# So many of other vehicles' samples may wait for this one's clock.
-_MOST_EARLY = 5000
 
 
 class Outcome(NamedTuple):
@@ -73,50 +70,29 @@ class Mission:
         options = settings.model_dump(exclude={"depth_band", "despike"})
         self.posterior = Posterior(admitted, **options)
         ahead.limit_memory(self.posterior, memory_bytes)
-        self.rules = Rules(
+        rules = Rules(
             self.site.step_seconds, self.posterior.behind, self.posterior.ahead, emulator.last_step
         )
-        self.clock, self._resets = Clock(settings.start), Resets()
+        self.timekeeper = Timekeeper(self.posterior, rules, settings.start)
         self.accepted = self.withdrawn = self.spikes = 0
         self.rejections: Counter[str] = Counter()
         self.needs_rebuild = False
         """A withdrawal reaches before the window, and is not wholly in force."""
         self.sources: dict[str | None, sources.Source] = {None: sources.Source(self.site)}
         """This vehicle is None."""
-        self._early: list[Entry] = []
-        self._keeps_time = False
-        """Whether it has had a tick or a measurement of its own."""
         self._ledger, self._window, self._withdrawn_ids = Ledger(), Window(), KnownIds()
         self._foreseen = [with_set_of_ids(at["withdraw"]) for at in foreseen if self._owns(at)]
-        self._held: list[Entry] = []
-        """Measurements whose stamps await confirmation."""
-        self._before_ticks: tuple[Clock, dict[str, Any]] | None = None
-        """The clock and posterior before a jump that only ticks have confirmed."""
-        self._refused_ticks, self._ticks_may_vote = 0, True
         self._last_time: float | None = None
         self.step_may_end = False
         """A guess that the next sample will begin a new step. It only directs idle work."""
 
     @property
-    def clock_resets(self) -> int:
-        return self._resets.count
-
-    @property
-    def variables(self) -> list["Mission"]:
-        return [self]
+    def clock(self) -> Clock:
+        return self.timekeeper.clock
 
     @property
     def sensor(self) -> SensorHealth:
         return self.sources[None].sensor
-
-    @property
-    def sensor_stuck(self) -> bool:
-        return self.sensor.is_stuck
-
-    @property
-    def has_second_clock(self) -> bool:
-        """Whether ticks and measurements disagree about the time."""
-        return self._refused_ticks >= _REFUSED_TICKS or not self._ticks_may_vote
 
     @property
     def version(self) -> object:
@@ -130,13 +106,13 @@ class Mission:
         return 0.0 if times is None or now is None else now - min(max(now, times[0]), times[-1])
 
     def time_of(self, step: int) -> float | None:
-        return self.clock.time_of(step, self.rules)
+        return self.clock.time_of(step, self.timekeeper.rules)
 
     # Judging, which changes nothing
 
     def admit(self, content: Any) -> Entry | None:
         """Judge one item of `observe`. None means that it is a duplicate."""
-        entry, clock = self._new_entry(self.clock), self.clock
+        entry = self._new_entry(self.clock)
         try:
             measurement = parse_measurement(content)
         except Refused as refusal:
@@ -150,35 +126,17 @@ class Mission:
         if self._ledger.is_duplicate(entry):
             return None
 
-        if measurement.source is not None:
-            return self._admit_foreign(entry, measurement)
-        if self._belies_ticks(measurement):
-            assert self._before_ticks is not None
-            clock, entry["undo"] = self._before_ticks[0], True
-        # A sample taken too deep or off the grid still tells the time.
-        is_new = not self._ledger.was_rejected(entry)
-        origins = () if "undo" in entry else self._resets.origins
-        # One reading of two variables has one stamp, and so one vote.
-        is_echo = (
-            self.name and clock.votes and clock.claim == clock.position(measurement, self.rules)
-        )
-        may_vote = is_new and not is_echo
-        entry["clock"], step = clock.after(measurement, self.rules, origins, may_vote=may_vote)
-        if isinstance(step, Refused):
-            if is_new and entry["clock"].votes:
-                entry["held"] = True
-        elif clock.doubts(measurement, self.rules, origins):
-            entry["confirms"] = True
-        self.recover_into(entry)
-        return self._screened(entry, measurement, step)
-
-    def _admit_foreign(self, entry: Entry, measurement: Measurement) -> Entry:
-        if measurement.source not in self.sources and len(self.sources) > sources.MAX_SOURCES:
+        if measurement.source is None:
+            # A sample taken too deep or off the grid still tells the time.
+            is_new = not self._ledger.was_rejected(entry)
+            step = self.timekeeper.judge_own(entry, measurement, is_new)
+        elif measurement.source in self.sources or len(self.sources) <= sources.MAX_SOURCES:
+            step = self.timekeeper.judge_foreign(entry, measurement)
+        else:
             why = f"a mission has at most {sources.MAX_SOURCES} other sources"
             del entry["measurement"]
             return entry | Entry(refused=("too_many_sources", why))
-        may_lead = not self._keeps_time
-        entry["clock"], step = sources.step_of(measurement, self.clock, self.rules, may_lead)
+        self.recover_into(entry)
         return self._screened(entry, measurement, step)
 
     def _screened(self, entry: Entry, measurement: Measurement, step: int | Refused) -> Entry:
@@ -192,18 +150,8 @@ class Mission:
         return entry
 
     def admit_tick(self, tick: Tick) -> Entry:
-        origins, may_vote = self._resets.origins, self._ticks_may_vote
-        clock, step = self.clock.after(
-            tick, self.rules, origins, may_vote=may_vote, force=tick.force
-        )
-        entry = Entry(clock=clock, tick=as_stored(tick))
-        if isinstance(step, Refused):
-            entry["refused"] = step.reason, str(step)
-        elif self.clock.doubts(tick, self.rules, origins):
-            entry["confirms"] = True
+        entry = self.timekeeper.judge_tick(tick)
         self.recover_into(entry)
-        if "confirms" in entry and tick.time is not None and not tick.force:
-            entry["held"] = True
         return entry
 
     def admit_withdrawal(self, request: Withdraw) -> Entry:
@@ -246,30 +194,13 @@ class Mission:
 
     def recover_into(self, confirming: Entry) -> None:
         """Judge anew those that waited for the jump that it confirms, or for its step."""
-        clock, recovered = confirming["clock"], []
-        has_moved = clock[:2] != self.clock[:2]
-        for held in self._held * ("confirms" in confirming) + self._early * has_moved:
-            measurement = Measurement.model_validate(held["measurement"])
-            entry = self._new_entry(clock) | Entry(measurement=held["measurement"])
+        for held, measurement, step in self.timekeeper.released_by(confirming):
+            entry = self._new_entry(confirming["clock"]) | Entry(measurement=held["measurement"])
             if "id" in held:
                 entry["id"] = held["id"]
-            step = math.floor(clock.position(measurement, self.rules))
-            is_timed = measurement.time is None or clock.origin is not None
-            if is_timed and self.posterior.steps.start <= step <= clock.now:
-                self._place(entry, measurement, step)
+            self._place(entry, measurement, step)
             if "at" in entry:
-                recovered.append((entry, held["refused"][0]))
-        if recovered:
-            confirming["recovered"] = [*confirming.get("recovered", ()), *recovered]
-
-    def _belies_ticks(self, measurement: Measurement) -> bool:
-        """Whether its time goes on from before a jump that only ticks confirmed."""
-        if self._before_ticks is None or measurement.time is None:
-            return False
-        before = self._before_ticks[0]
-        return before.is_near(measurement, self.rules) and not self.clock.is_near(
-            measurement, self.rules
-        )
+                confirming.setdefault("recovered", []).append((entry, held["refused"][0]))
 
     def _check_id(self, entry: Entry) -> None:
         if self._ledger.is_taken(entry):
@@ -283,10 +214,10 @@ class Mission:
 
     def apply(self, entry: Entry) -> Outcome:
         if "withdraw" in entry:
-            self._before_ticks = None
+            self.timekeeper.settle()
             is_own = self._owns(entry)
             return self._apply_withdrawal(entry["withdraw"]) if is_own else Outcome("other")
-        self._follow_clock(entry)
+        self.timekeeper.follow(entry, self._owns(entry))
         recovered, withdrawn = [], list[int]()
         for held, reason in entry.get("recovered", ()):
             if not self._owns(held):
@@ -301,34 +232,6 @@ class Mission:
         self._window.begin_at(self.posterior.steps.start)
         return outcome._replace(recovered=recovered, withdrawn=[*withdrawn, *outcome.withdrawn])
 
-    def _follow_clock(self, entry: Entry) -> None:
-        before, after = self.clock, Clock(*entry["clock"])
-        is_tick = "tick" in entry
-        is_held = entry.get("held", False) and not (is_tick and "recovered" in entry)
-        self._keeps_time |= is_tick or "source" not in entry.get("measurement", {"source": None})
-        if self._early and after[:2] != before[:2]:
-            self._early = [at for at in self._early if self._is_early(at, after)]
-        if entry.get("undo") and self._before_ticks is not None:
-            ahead.go_back(self.posterior, self._before_ticks[1])
-            self._ticks_may_vote = False
-        if is_tick and is_held and self._before_ticks is None:
-            self._before_ticks = before._replace(votes=0), self.posterior.snapshot()
-        elif ("measurement" in entry and not after.votes) or entry.get("tick", {}).get("force"):
-            self._before_ticks = None
-        # A vote that begins anew, or ends, lets go of those that were held for the last.
-        if after.votes <= 1 and after != before:
-            self._held = []
-        if is_held and not is_tick and self._owns(entry):
-            self._held = [*self._held[-2 * VOTES_OTHERWISE :], entry]
-        was_forced = entry.get("tick", {}).get("force", False)
-        self.clock = self._resets.follow(before, after, self.settings.start, was_forced)
-        self.posterior.start = self.clock.origin
-
-    def _is_early(self, entry: Entry, clock: Clock) -> bool:
-        measurement = Measurement.model_validate(entry["measurement"])
-        is_untimed = measurement.time is not None and clock.origin is None
-        return is_untimed or clock.position(measurement, self.rules) >= clock.now + 1
-
     def _source(self, entry: Entry) -> sources.Source:
         name = entry.get("measurement", {}).get("source")
         if name not in self.sources:
@@ -337,8 +240,6 @@ class Mission:
 
     def _apply_tick(self, entry: Entry) -> Outcome:
         refusal = Refused(*entry["refused"]) if "refused" in entry else None
-        self._refused_ticks = self._refused_ticks + 1 if refusal and "time" in entry["tick"] else 0
-        self._ticks_may_vote |= refusal is None
         try:
             self.posterior.advance(self.clock.now)
         except Refused as past_window:
@@ -371,7 +272,7 @@ class Mission:
             if is_raw:
                 self._source(entry).sensor.take(entry["measurement"])
             if refusal.reason == "too_early":
-                self._early = [*self._early[1 - _MOST_EARLY :], entry]
+                self.timekeeper.keep_early(entry)
         return Outcome("rejected", refusal)
 
     def _apply_withdrawal(self, withdrawal: dict[str, Any]) -> Outcome:
@@ -446,12 +347,8 @@ class Mission:
         }
 
     def snapshot(self) -> dict[str, Any]:
-        before, posterior = self._before_ticks or (None, self.posterior.snapshot())
         return {
-            "clock": list(self.clock),
-            "resets": self._resets.snapshot(),
-            "held": list(self._held),
-            "ticks": [before, self._refused_ticks, self._ticks_may_vote],
+            **self.timekeeper.snapshot(),
             "accepted": self.accepted,
             "withdrawn": [self.withdrawn, self.spikes, self.needs_rebuild],
             "withdrawn_ids": self._withdrawn_ids.snapshot(),
@@ -460,28 +357,14 @@ class Mission:
             "window": self._window.snapshot(),
             **self.sources[None].snapshot(),
             "sources": [[name, at.snapshot()] for name, at in self.sources.items() if name],
-            "early": list(self._early),
-            "keeps_time": self._keeps_time,
-            "posterior": posterior,
         }
 
     def restore(self, snapshot: dict[str, Any]) -> None:
-        self.clock, self._resets = Clock(*snapshot["clock"]), Resets(*snapshot["resets"])
-        self._held, (before, self._refused_ticks, self._ticks_may_vote) = (
-            snapshot["held"],
-            snapshot["ticks"],
-        )
+        self.timekeeper.restore(snapshot)
         self.accepted, self.rejections = snapshot["accepted"], Counter(snapshot["rejections"])
         self.withdrawn, self.spikes, self.needs_rebuild = snapshot["withdrawn"]
         self._withdrawn_ids = KnownIds(*snapshot["withdrawn_ids"])
         self._ledger, self._window = Ledger(snapshot["ledger"]), Window(*snapshot["window"])
-        states = [(None, snapshot), *snapshot.get("sources", ())]
+        states = [(None, snapshot), *snapshot["sources"]]
         self.sources = {name: sources.Source(self.site, state) for name, state in states}
-        self._early, self._keeps_time = snapshot.get("early", []), snapshot.get("keeps_time", True)
-        self.posterior.restore(snapshot["posterior"])
-        self.posterior.start = self.clock.origin
-        if before is not None:
-            self._before_ticks = Clock(*before), snapshot["posterior"]
-            with suppress(Refused):
-                self.posterior.advance(self.clock.now)
         self._window.begin_at(self.posterior.steps.start)

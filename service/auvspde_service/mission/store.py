@@ -384,11 +384,11 @@ class Store:
             log.warning("the journal ends inside a record: %d bytes dropped", reader.torn_bytes)
         for warning in self._found_at_start():
             log.warning(warning)
-        if self.mission.accepted:
+        if self.mission.seq:
             log.info(
                 "resumed at step %d with %d measurements",
-                self.mission.posterior.now,
-                self.mission.accepted,
+                self.mission.first.posterior.now,
+                self.mission.seq,
             )
         self._redo_seconds = time.monotonic() - began if serial > covered else 0.0
         self._journal.append({"settings": self.mission.settings.model_dump()})

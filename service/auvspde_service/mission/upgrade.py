@@ -18,7 +18,23 @@ def upgraded(checkpoint: dict[str, Any], entries: Callable[[], Iterable[Entry]])
         checkpoint = _from_version_1(checkpoint, entries())
     if "window" not in checkpoint["mission"]:
         checkpoint = _from_version_2(checkpoint, entries())
+    if "trail" not in checkpoint["mission"]:
+        checkpoint = _from_one_vehicle(checkpoint)
     return checkpoint
+
+
+def _from_one_vehicle(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """It had one variable and no other source, and kept no samples for digests."""
+    mission = checkpoint["mission"]
+    added = {
+        "sources": [],
+        "source_names": [None],
+        "early": [],
+        "keeps_time": True,
+        "others": [],
+        "trail": [(), mission["accepted"]],
+    }
+    return checkpoint | {"mission": mission | added}
 
 
 def _from_version_2(checkpoint: dict[str, Any], entries: Iterable[Entry]) -> dict[str, Any]:

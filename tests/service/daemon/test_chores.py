@@ -72,7 +72,7 @@ def test_a_forecast_waits_until_the_budget_has_paid_for_the_last(idle, monkeypat
     for _ in costs:
         finish(publisher.publish_maps("forecast"))
     finish(publisher.publish_maps("posterior"))
-    store.mission.posterior.advance(1)
+    store.mission.first.posterior.advance(1)
     waits = [publisher.seconds_to(topic) for topic in ("posterior", "forecast")]
     assert waits == pytest.approx([0.5, wait])
 
@@ -81,12 +81,12 @@ def test_compressing_is_left_to_idle_time(idle):
     store, _, _, rest = idle
     for step in range(4):
         measure(store, step, step)
-    assert ahead.is_compression_due(store.mission.posterior)
+    assert ahead.is_compression_due(store.mission.first.posterior)
     rest()
-    assert not ahead.is_compression_due(store.mission.posterior)
+    assert not ahead.is_compression_due(store.mission.first.posterior)
     samples = [(step, 3, step, 20.0) for step in range(4)]
-    Dense(store.mission.emulator, samples, range(3, 4)).assert_matches(
-        store.mission.posterior.field()
+    Dense(store.mission.first.emulator, samples, range(3, 4)).assert_matches(
+        store.mission.first.posterior.field()
     )
 
 
@@ -95,10 +95,10 @@ def test_after_idle_time_a_neighbouring_cell_needs_no_solve(idle, monkeypatch):
     for step in range(3):
         measure(store, 3, step)
     rest()
-    monkeypatch.delattr(type(store.mission.emulator.dynamics.propagator), "apply")
+    monkeypatch.delattr(type(store.mission.first.emulator.dynamics.propagator), "apply")
     measure(store, 4, 2)
-    field = store.mission.posterior.field()
-    assert field.variance[3, 4] / field.variance_scale < store.mission.emulator.nugget
+    field = store.mission.first.posterior.field()
+    assert field.variance[3, 4] / field.variance_scale < store.mission.first.emulator.nugget
 
 
 def test_publications_get_a_small_share_while_a_request_is_in_progress(idle, monkeypatch):

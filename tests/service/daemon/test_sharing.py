@@ -99,18 +99,18 @@ def test_another_source_never_moves_this_vehicles_clock():
     clock = own.clock
     assert feed(own, track(60, source="b")) == ["too_late"] * 60
     assert feed(own, track(9, start=T + 3060, source="b")) == ["too_early"] * 9
-    assert own.clock == clock and own.accepted == 5
+    assert own.clock == clock and own.seq == 5
     restored = mission(start=T)
     restored.restore(own.snapshot())
     restored.apply(restored.admit_tick(Tick(time=T + 3061)))
-    assert restored.accepted == 14 and restored.rejections == {"too_late": 60}
+    assert restored.seq == 14 and restored.first.rejections == {"too_late": 60}
 
 
 def test_ids_spikes_and_stuck_sensors_go_by_source():
     joint, stuck = mission(), track(80, source="b", value=30.0)
     pairs = [sent for pair in zip(track(80), stuck, strict=True) for sent in pair]
-    assert feed(joint, pairs) == ["accepted"] * 160 and joint.withdrawn == 0
-    assert joint.sources["b"].sensor.is_stuck and not joint.sensor_stuck
+    assert feed(joint, pairs) == ["accepted"] * 160 and joint.first.withdrawn == 0
+    assert joint.first.sources["b"].sensor.is_stuck and not joint.first.sensor.is_stuck
 
 
 def test_a_count_weighs_as_so_many_samples():
@@ -119,7 +119,9 @@ def test_a_count_weighs_as_so_many_samples():
     sample = {"cell": [3, 3], "step": 0}
     feed(joint, [sample | {"value": 21.0, "count": 3}, sample | {"value": 25.0}])
     samples = [(3, 3, 0, 21.0)] * 3 + [(3, 3, 0, 25.0)]
-    Dense(emulator, samples, joint.posterior.steps, 0.5).assert_matches(joint.posterior.field())
+    Dense(emulator, samples, joint.first.posterior.steps, 0.5).assert_matches(
+        joint.first.posterior.field()
+    )
 
 
 @pytest.mark.parametrize("size", [32, 64, 66, 340, 20_000])
@@ -134,7 +136,7 @@ def test_digests_fit_and_may_be_repeated(size):
     assert merge(shore, vehicle.digest("auv", 240, size)["data"]) == []
     assert merge(vehicle, shore.digest("shore", 0, size)["data"]) == []
     if size == 340:
-        assert shore.accepted == 30, "one record for each of the track's observations"
+        assert shore.first.accepted == 30, "one record for each of the track's observations"
     if made["full"]:
         for name in ("salinity", "temperature"):
             assert_same(*(vars(at.of(name).posterior.field()) for at in (vehicle, shore)))

@@ -6,7 +6,8 @@ import pytest
 
 from auvspde_service.client import Subscriber
 from auvspde_service.daemon import watch
-from auvspde_service.mission.mission import Mission, Outcome
+from auvspde_service.mission.joint import JointMission
+from auvspde_service.mission.mission import Outcome
 from auvspde_service.mission.settings import MissionSettings
 from tests.daemons import run
 from tests.models import make_emulator
@@ -108,7 +109,7 @@ def test_a_fault_between_requests_is_told_and_the_daemon_goes_on(serve, monkeypa
 
 
 def test_silence_is_a_warning_until_a_measurement_comes(monkeypatch, caplog):
-    now, mission = 0.0, Mission(make_emulator(), MissionSettings())
+    now, mission = 0.0, JointMission([make_emulator()], MissionSettings())
     monkeypatch.setattr(watch.time, "monotonic", lambda: now)
     watching = watch.Watch()
     assert watching.review(mission) == []

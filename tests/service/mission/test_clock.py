@@ -58,7 +58,7 @@ def test_a_reboot_through_1970_does_not_erase_the_time_that_passed():
     assert feed([T, T + 150, *range(20, 30)], mission)[-6:] == [2] * 6
     results = feed([T + 86_400 + second for second in range(4)], mission)
     assert results == ["clock_leap", "clock_leap", 1440, 1440]
-    assert (mission.clock.origin, mission.clock_resets) == (T, 2)
+    assert (mission.clock.origin, mission.timekeeper.resets.count) == (T, 2)
 
 
 @pytest.mark.parametrize("error", [-86_400, -3600, -200, 2e9])
@@ -170,12 +170,15 @@ def test_ticks_from_a_second_clock_do_not_move_the_mission(engine, error, burst)
             restored = Mission(make_emulator(), settings)
             restored.restore(unpack(pack(mission.snapshot())))
             mission = restored
-    assert (mission.posterior.now, mission.clock.origin) == (6, T) and mission.clock_resets <= 2
-    assert mission.has_second_clock
+    assert (mission.posterior.now, mission.clock.origin) == (
+        6,
+        T,
+    ) and mission.timekeeper.resets.count <= 2
+    assert mission.timekeeper.has_second_clock
     Dense(make_emulator(), samples, mission.posterior.steps).assert_matches(
         mission.posterior.field()
     )
-    assert tick(mission, T + 430) == "accepted" and not mission.has_second_clock
+    assert tick(mission, T + 430) == "accepted" and not mission.timekeeper.has_second_clock
 
 
 def test_a_map_stays_on_its_samples_when_the_clock_moves_the_forecast():

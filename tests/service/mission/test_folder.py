@@ -66,7 +66,7 @@ def test_a_folder_that_turns_up_is_waited_for_and_added_to(start, tmp_path):
     late.close()
     (tmp_path / "state" / "checkpoint").unlink()
     again = start()
-    assert (again.mission.accepted, again.mission.withdrawn) == (len(SAMPLES), 1)
+    assert (again.mission.first.accepted, again.mission.first.withdrawn) == (len(SAMPLES), 1)
     again.close()
 
 

@@ -76,7 +76,7 @@ def test_on_tmpfs_it_is_not_durable_but_rests_and_rebuilds(
     assert not finish(handle(messages.Observe(measurements=as_measurements(SAMPLES))))["durable"]
     reply = finish(handle(messages.Withdraw(ids=["m0"], rebuild=True)))
     assert (reply["withdrawn"], reply["durable"]) == (1, False)
-    posterior = opened.mission.posterior
+    posterior = opened.mission.first.posterior
     Dense(make_emulator(), SAMPLES[1:], posterior.steps).assert_matches(posterior.field())
     assert "on tmpfs" in opened.warnings()[0] and caplog.text.count("on tmpfs") == 1
     opened.close()

@@ -5,7 +5,7 @@ import pytest
 
 from auvspde import Posterior, Refused
 from auvspde_service.daemon.watch import Watch
-from auvspde_service.mission.mission import Mission
+from auvspde_service.mission.joint import JointMission
 from auvspde_service.mission.sensor import Point, SpikeScreen
 from auvspde_service.mission.settings import MissionSettings
 from tests.models import assert_serves, make_emulator
@@ -94,13 +94,13 @@ def test_a_temperature_emulator_with_no_range_gets_the_usual_one(units, mean, go
     [(1, 0.02, None), (0.1, 0.02, "fell suddenly"), (0.002, 0.02, "in air"), (1, 0, "frozen")],
 )
 def test_a_lasting_fault_is_a_warning_until_it_ends(factor, speed, warning):
-    mission, watch = Mission(make_emulator(), MissionSettings()), Watch()
-    x, values, told = mission.site.x[3], noisy(25 + YOYO / 4), []
+    mission, watch = JointMission([make_emulator()], MissionSettings()), Watch()
+    x, values, told = mission.first.site.x[3], noisy(25 + YOYO / 4), []
     for index in range(400):
         is_faulty = 100 <= index < 380
         x += speed if is_faulty else 0.02
         value = values[index] * (factor if is_faulty else 1)
-        sent = {"x": x, "y": mission.site.y[3], "time": 1e9 + 3 * index, "value": value}
+        sent = {"x": x, "y": mission.first.site.y[3], "time": 1e9 + 3 * index, "value": value}
         mission.apply(mission.admit(sent))
         told.append(watch.review(mission))
     assert not any(told[:100]) and not told[-1]

@@ -29,8 +29,8 @@ def observe(opened, measurements):
 
 
 def assert_holds(opened, samples, sensor_sd=0.0):
-    posterior = opened.mission.posterior
-    assert opened.mission.accepted == len(samples)
+    posterior = opened.mission.first.posterior
+    assert opened.mission.first.accepted == len(samples)
     dense = Dense(make_emulator(), samples, posterior.steps, sensor_sd)
     for step in posterior.steps:
         dense.assert_matches(posterior.field(step))
@@ -70,7 +70,7 @@ def test_a_journal_cut_at_every_byte_of_its_last_record_recovers(reopen, ends, t
         (tmp_path / "checkpoint").unlink(missing_ok=True)
         (tmp_path / "journal").write_bytes(whole[:cut] + padding)
         opened = reopen()
-        assert opened.mission.accepted == len(SAMPLES) - 1
+        assert opened.mission.first.accepted == len(SAMPLES) - 1
         damaged = cut + len(padding) - ends[-2] if padding else 0
         assert opened.health()["journal_damaged_bytes"] == damaged
         observe(opened, as_measurements(SAMPLES)[-2:])
@@ -132,7 +132,7 @@ def test_new_settings_never_cost_what_only_the_checkpoint_has(reopen, ends, tmp_
         opened = reopen(**change, depth_band=(5, 6))
         assert_holds(opened, SAMPLES)
         assert f"not in force ({next(iter(change))} stays" in opened.warnings()[1]
-        assert opened.mission.site.depth_band == (5, 6)
+        assert opened.mission.first.site.depth_band == (5, 6)
     assert_holds(reopen(), SAMPLES)
 
 
@@ -263,7 +263,7 @@ def test_what_overflowed_while_the_disk_was_full_is_saved_by_a_checkpoint(reopen
 
 def test_a_fault_inside_an_update_goes_back_to_what_is_on_disk(reopen, ends):
     opened = reopen()
-    opened.mission.posterior._averages.put = None
+    opened.mission.first.posterior._averages.put = None
     with pytest.raises(TypeError):
         observe(opened, [{"cell": [3, 3], "step": 5, "value": 30.0}])
     assert_holds(opened, SAMPLES)
@@ -294,6 +294,6 @@ def test_a_failed_batch_keeps_what_came_before_the_fault(reopen, monkeypatch):
         observe(opened, measurements)
     assert_holds(opened, SAMPLES[:5])
     opened = reopen()
-    assert opened.mission.accepted == 5
+    assert opened.mission.first.accepted == 5
     observe(opened, measurements)
     assert_holds(opened, SAMPLES)

@@ -70,8 +70,8 @@ def test_samples_withdrawals_late_samples_and_kills_leave_what_remains(
                 store.close() if action == "stop" else kill(store)
                 store = Store(Path(folder), emulator, settings)
             elif action == "map":
-                ask(store, op="field", step=int(rng.choice(store.mission.posterior.steps)))
-        posterior, status = store.mission.posterior, ask(store, op="status")
+                ask(store, op="field", step=int(rng.choice(store.mission.first.posterior.steps)))
+        posterior, status = store.mission.first.posterior, ask(store, op="status")
         assert (status["accepted"], status["withdrawn"]) == (sent, sent - len(remaining))
         dense = Dense(emulator, list(remaining.values()), posterior.steps, sd)
         for step in posterior.steps:

@@ -74,7 +74,7 @@ def fly(emulator, folder, seed, stamp, legs=10):
             if is_true and not rejected:
                 assert result["step"] == (time - START) // STEP_SECONDS
         if is_true:
-            assert store.mission.posterior.now == (time - START) // STEP_SECONDS
+            assert store.mission.first.posterior.now == (time - START) // STEP_SECONDS
             assert store.mission.clock.origin == START
     store.close()
 
