@@ -18,7 +18,7 @@ from auvspde_service.planner.lattice import Lattice
 from auvspde_service.planner.limits import Limits, SafeWater
 from auvspde_service.planner.planner import Planner
 from benchmarks import common, yoyo
-from tests.daemons import Daemon, run
+from tests.daemons import Daemon
 
 PLANS, LAPS, SECONDS_LEFT = 8, 2, 7200
 LIMITS = Limits(1.5, turn_radius=15.0)
@@ -74,7 +74,6 @@ if __name__ == "__main__":
         baseline = common.baseline_seconds(measured, 0.008953)
         path, rows = common.with_levels(folder, 7), common.real_mission(common.REAL_MISSIONS[0])
         report("7 levels", plans(path, rows, 25.0, folder / "state"), baseline)
-        for name, model in yoyo.MODELS.items():
-            (folder / "site.toml").write_text(yoyo.SITE + model)
-            run("prepare", folder / "site.toml", "-o", path := folder / f"{name}.emu")
+        for name in yoyo.MODELS:
+            path = yoyo.prepared(folder, name)
             report(f"20 levels, {name}", plans(path, douro(), 33.0, folder / name), baseline)

@@ -1,25 +1,33 @@
-"""What digests of 340 bytes a step are worth: python -m benchmarks.sharing [shore|pairs|cost]"""
+"""What digests of 340 bytes a step are worth: python -m benchmarks.sharing [PART ...]"""
 
 import sys
+import time
+from collections import Counter, defaultdict
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from itertools import groupby
+from operator import itemgetter
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from auvspde import load_emulator, prepare_model, save_emulator
+from auvspde import Refused, load_emulator, prepare_model, save_emulator
 from auvspde.emulator.area import Area, prepare_area
 from auvspde.formats.logs import LogOptions, open_log
 from auvspde.scoring import rmse
 from auvspde.simulation import random_path, river_plume, simulate_mission
+from auvspde.variables import usual_units
 from auvspde_service.mission.joint import JointMission
 from auvspde_service.mission.settings import MissionSettings
-from auvspde_service.protocol.digest import decode
+from auvspde_service.protocol.digest import MAX_RECORDS, decode
 from auvspde_service.protocol.messages import Tick
-from benchmarks import any_site, common
+from benchmarks import any_site, common, yoyo
 from tests.daemons import Daemon
 from tests.data import DATA, NIDELVA
 
 BYTES, MISSIONS, STEPS = 340, 30, 6
+# Every fifth tenth of a step is withheld.
+STRETCHES, WITHHELD = 10, 5
 
 
 def feed(mission, measurements):
@@ -28,61 +36,80 @@ def feed(mission, measurements):
             mission.apply(entry)
 
 
-def real_steps(name, site):
-    """The samples that the site takes, step by step, and the first time."""
-    rows = [row for row in open_log(NIDELVA / name, LogOptions()) if 0.25 <= row.depth <= 6]
-    return by_step(rows, site)
+def is_taken(row, site):
+    try:
+        site.locate(lat=row.lat, lon=row.lon)
+        site.check_sample(row.value, row.depth)
+    except Refused:
+        return False
+    return True
 
 
-def by_step(rows, site):
-    steps = {}
-    for row in rows:
-        step = int((row.time - rows[0].time) // site.step_seconds)
-        steps.setdefault(step, []).append(row.message())
-    return steps, rows[0].time
+def taken(log, site):
+    rows = open_log(log, LogOptions(variable=site.variable))
+    return [row.message() for row in rows if is_taken(row, site)]
+
+
+def as_variable(emulator, name):
+    return replace(emulator, site=replace(emulator.site, variable=name, units=usual_units(name)))
 
 
 def real_missions(folder):
-    """Nidelva on the published emulator, and the first variable of the others on their areas."""
+    """Nidelva's salinity on the published emulator, and the others' variables on their areas."""
     emulator = load_emulator(common.with_levels(folder, 7))
     for name in common.REAL_MISSIONS:
-        yield name, emulator, *real_steps(name, emulator.site)
+        yield NIDELVA / name, [emulator]
     for name, horizon, variables, _ in any_site.MISSIONS[:5]:
-        rows = list(open_log(DATA / name, LogOptions(variable=variables[0])))
+        rows = open_log(DATA / name, LogOptions(variable=variables[0]))
         lat, lon, depths = np.array([(row.lat, row.lon, row.depth) for row in rows]).T
-        area = Area.around(lat, lon)
-        emulator = prepare_area(area, depths.max(), step_seconds=2 * horizon, information=False)
-        yield name, emulator, *by_step(rows, emulator.site)
+        area, options = Area.around(lat, lon), {"step_seconds": 2 * horizon, "information": False}
+        yield (
+            DATA / name,
+            [prepare_area(area, depths.max(), variable=at, **options) for at in variables],
+        )
 
 
 def shore(folder):
-    """Each step's samples, as predicted before that step by each of four daemons."""
-    for name, emulator, steps, start in real_missions(folder):
-        # With no mean of its own, an emulator is stood in for by the mission's average.
-        average = np.mean([at["value"] for samples in steps.values() for at in samples])
-        # The prior, the vehicle, the shore, and a shore that misses every third digest.
-        ends = [JointMission([emulator], MissionSettings(start=start)) for _ in range(4)]
-        errors, since = [[] for _ in ends], 0
-        for step, samples in steps.items():
-            samples = [at for at in samples if "at" in ends[0].admit(at | {"time": start})]
-            places = [{key: at[key] for key in ("lat", "lon", "depth")} for at in samples]
-            values = np.array([at["value"] for at in samples])
-            for end, found in zip(ends, errors, strict=True) if step and samples else ():
-                predicted = end.first.posterior.predict([at | {"step": step} for at in places])
-                found += list(values - np.nan_to_num(predicted.mean, nan=average))
-            for end in ends[1:]:
+    """The errors of the prior, the vehicle, the shore, and a shore that misses every third digest.
+
+    `maps` scores the withheld stretches at the end of their step, and `ahead` a step's samples
+    before it begins. All of a mission's variables share each digest.
+    """
+    for log, emulators in real_missions(folder):
+        sites, errors, since = [at.site for at in emulators], defaultdict(list), 0
+        rows = [at | {"variable": site.variable} for site in sites for at in taken(log, site)]
+        rows.sort(key=itemgetter("time"))
+        start, seconds = rows[0]["time"], sites[0].step_seconds
+        ends = [JointMission(emulators, MissionSettings(start=start)) for _ in range(4)]
+
+        def score(kind, samples, step, ends=ends, errors=errors, rows=rows):
+            for variable in {at["variable"] for at in samples}:
+                # With no mean of its own, an emulator is stood in for by the mission's average.
+                average = np.mean([at["value"] for at in rows if at["variable"] == variable])
+                own = [at for at in samples if at["variable"] == variable]
+                places = [{key: at[key] for key in ("lat", "lon", "depth")} for at in own]
+                places = [at | {"step": step} for at in places]
+                means = [end.of(variable).posterior.predict(places).mean for end in ends]
+                values = [at["value"] for at in own]
+                errors[variable, kind].append(values - np.nan_to_num(means, nan=average))
+
+        for step, group in groupby(rows, lambda at, s=start, d=seconds: int((at["time"] - s) // d)):
+            samples, parts = list(group), ([], [])
+            for end in ends:
                 end.apply(end.admit_tick(Tick(step=step, force=True)))
-            ends[0].first.posterior.advance(step)
-            feed(ends[1], samples)
+            score("ahead", samples if step else [], step)
+            for at in samples:
+                parts[(at["time"] - start) * STRETCHES // seconds % WITHHELD == 2].append(at)
+            feed(ends[1], parts[0])
             made = ends[1].digest("auv", since, BYTES)
             since = made["seq"]
             for end in ends[2:3] if step % 3 == 1 else ends[2:]:
-                feed(end, decode(made["data"], [emulator.site])[1])
-        prior, vehicle, *shores = (rmse(np.array(found)) for found in errors)
-        shares = [f"{(prior - at) / (prior - vehicle):.0%}" for at in shores]
-        print(
-            f"{name}: RMSE", np.round([prior, vehicle, *shores], 3), "shares", *shares, flush=True
-        )
+                feed(end, decode(made["data"], sites)[1])
+            score("maps", parts[1], step)
+        for key, found in sorted(errors.items()):
+            prior, vehicle, *shores = figures = [rmse(at) for at in np.hstack(found)]
+            shares = [f"{(prior - at) / (prior - vehicle):.0%}" for at in shores]
+            print(log.stem, *key, "RMSE", np.round(figures, 3), "shares", *shares, flush=True)
 
 
 def pairs(_):
@@ -122,11 +149,8 @@ def cost(folder):
     """A daemon's processor time for a real mission, with the same values as a second variable."""
     salt = common.with_levels(folder, 7)
     emulator, seconds = load_emulator(salt), []
-    heat = replace(emulator, site=replace(emulator.site, variable="temperature", units="degC"))
-    save_emulator(heat, folder / "heat.emu")
-    sent = [
-        at for step in real_steps(common.REAL_MISSIONS[0], heat.site)[0].values() for at in step
-    ]
+    save_emulator(as_variable(emulator, "temperature"), folder / "heat.emu")
+    sent = taken(NIDELVA / common.REAL_MISSIONS[0], emulator.site)
     for more in ([], [folder / "heat.emu"]):
         names = ["salinity", "temperature"][: 1 + len(more)]
         with Daemon(salt, folder / f"state{len(more)}", *more) as daemon, daemon.client() as client:
@@ -140,8 +164,47 @@ def cost(folder):
     print("processor seconds", np.round(seconds, 1), f"ratio {seconds[1] / seconds[0]:.2f}")
 
 
+def backlog(folder):
+    """A full digest of another real flight arrives, while the vehicle samples at 5 Hz."""
+    nidelva = [NIDELVA / name for name in common.REAL_MISSIONS]
+    for path, logs in (
+        (common.with_levels(folder, 7), nidelva),
+        (yoyo.prepared(folder, "mixing"), [yoyo.LOG] * 2),
+    ):
+        site = load_emulator(path).site
+        own, other = (taken(log, site) for log in logs)
+        flown, live = own[: 2 * len(own) // 3], iter(own[2 * len(own) // 3 :])
+        shift = flown[-1]["time"] - other[-1]["time"]
+        other = [at | {"time": at["time"] + shift} for at in other[-MAX_RECORDS:]]
+        with (
+            Daemon(path, folder / f"other{site.levels}", "--name", "other") as sender,
+            Daemon(path, folder / f"own{site.levels}") as daemon,
+            sender.client() as theirs,
+            daemon.client() as client,
+            daemon.client() as modem,
+            ThreadPoolExecutor(1) as pool,
+        ):
+            timely = common.timed(theirs.observe, other, field=True)
+            data = theirs.digest(bytes=2**20)["data"]
+            client.observe(flown, field=True)
+            print(f"  alone: {waits(client, live, pool.submit(time.sleep, 20))}")
+            began = time.perf_counter()
+            merging = pool.submit(lambda at=modem, data=data: (at.merge(data), at.field()))
+            print(f"  until the backlog is in the maps: {waits(client, live, merging)}")
+            outcomes = Counter(at["status"] for at in merging.result()[0]["results"])
+            print(f"  {outcomes} in {time.perf_counter() - began:.1f} s; in order {timely:.1f} s")
+
+
+def waits(client, samples, until):
+    found = []
+    while not until.done():
+        found.append(common.timed(client.observe, [next(samples)]))
+        time.sleep(0.2)
+    return f"{len(found)} own samples, median and most {1000 * np.quantile(found, [0.5, 1])} ms"
+
+
 if __name__ == "__main__":
     threadpool_limits(1)
-    for part in sys.argv[1:] or ("shore", "pairs", "cost"):
+    for part in sys.argv[1:] or ("shore", "pairs", "cost", "backlog"):
         with common.scratch() as scratch:
             globals()[part](scratch)

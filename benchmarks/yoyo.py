@@ -48,6 +48,12 @@ space = { range = 900.0, sd = 1.5 }
 }
 
 
+def prepared(folder, name):
+    (folder / "site.toml").write_text(SITE + MODELS[name])
+    run("prepare", folder / "site.toml", "-o", path := folder / f"{name}.emu")
+    return path
+
+
 def lap(rows, number):
     shift = number * (rows[-1]["time"] - rows[0]["time"] + 1)
     return [row | {"time": row["time"] + shift, "id": f"{number} {row['id']}"} for row in rows]
@@ -111,8 +117,7 @@ if __name__ == "__main__":
             measured = [{"cell": [ix, 20], "step": ix // 5} for ix in range(len(arrays["x"]))]
         baseline = common.baseline_seconds(measured, 0.008953)
         for name in os.environ.get("MODELS", " ".join(MODELS)).split():
-            (folder / "site.toml").write_text(SITE + MODELS[name])
-            run("prepare", folder / "site.toml", "-o", path := folder / f"{name}.emu")
+            path = prepared(folder, name)
             print(f"{name}: {load_emulator(path).site.levels} levels", flush=True)
             for part in parts:
                 part(path, next(states), rows, baseline)

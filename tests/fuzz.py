@@ -1,4 +1,4 @@
-"""Mutation fuzzing of the request decoder and the journal and emulator readers.
+"""Mutation fuzzing of the request decoder, `merge`, and the journal and emulator readers.
 
 python -m tests.fuzz ROUNDS [SEED]. Even seeds have levels. A crash or a hang ends in a traceback.
 Mutants are also given right checksums, so that they reach the code behind the checks.
@@ -8,6 +8,7 @@ import faulthandler
 import logging
 import random
 import resource
+import shutil
 import sys
 import tempfile
 import warnings
@@ -21,10 +22,11 @@ from auvspde import InputError, Posterior, information, load_emulator, save_emul
 from auvspde.formats.emulator_file import EMULATOR_FILE
 from auvspde.formats.packing import pack, unpack
 from auvspde_service.daemon.handlers import Handlers
+from auvspde_service.mission.joint import JointMission
 from auvspde_service.mission.journal import JournalReader, JournalWriter
 from auvspde_service.mission.settings import MissionSettings
 from auvspde_service.mission.store import Store
-from auvspde_service.protocol import messages
+from auvspde_service.protocol import digest, messages
 from tests.models import DEPTHS, make_emulator
 
 MEMORY_BYTES, HANG_SECONDS = 2 * 2**30, 60
@@ -57,6 +59,12 @@ REQUESTS = [
     },
     {"op": "sample", "count": 2, "step": 1, "seed": 3},
     {"op": "site"},
+    {"op": "digest", "since": 0, "bytes": 100},
+    {"op": "tracks"},
+    {
+        "op": "observe",
+        "measurements": [PLACE | {"value": 22.0, "source": "b", "count": 2, "start": 0.0}],
+    },
 ]
 ODD = [None, True, 0, -1, 1, 3, 10**6, 2**63, -(2**63), 0.0, 1e-320, 1e308, -1e308, np.nan, np.inf]
 ODD += ["", "x", b"", [], {}, [[]], [0], np.zeros(0), np.zeros((2, 2)), np.array(1.0), np.arange(3)]
@@ -109,6 +117,28 @@ class Targets:
         reader = JournalReader(folder / "live" / "journal", self.emulator.checksum)
         self.records = [unpack(record.payload) for record in reader]
         (folder / "state").mkdir()
+        vehicle = JointMission([self.emulator], MissionSettings())
+        for at in range(40):
+            sent = {"cell": [3 + at % 4, 3], "time": 1e9 + 9 * at, "depth": at % 5 / 4}
+            vehicle.apply(vehicle.admit(sent | {"value": 20 + rng.random()}))
+        self.digests = [vehicle.digest("b", 0, size)["data"] for size in (32, 64, 150, 2000)]
+        self.shore = None
+
+    def merge(self):
+        # One mutant may lead a shore's clock far from all the others.
+        if self.shore is None or self.rng.random() < 0.05:
+            if self.shore is not None:
+                self.shore.store.close()
+                shutil.rmtree(self.folder / "shore")
+            self.shore = Handlers(Store(self.folder / "shore", self.emulator, MissionSettings()))
+        good = self.rng.choice(self.digests)
+        body = bytearray(good[: -2 if len(good) <= digest.SHORT_BYTES else -4])
+        for _ in range(self.rng.choice([1, 1, 2, 8])):
+            body[self.rng.randrange(len(body))] ^= 1 << self.rng.randrange(8)
+        body = self.rng.choice([bytes(body), bytes(body), mutate_bytes(body, self.rng)])
+        data = body + digest._check(body, len(body) + 2 <= digest.SHORT_BYTES)
+        for request in ({"op": "merge", "data": data}, {"op": "field"}, {"op": "status"}):
+            ask(self.shore, pack(request))
 
     def request(self):
         request = self.rng.choice(REQUESTS)
@@ -153,7 +183,12 @@ def fuzz(rounds, seed):
     with tempfile.TemporaryDirectory() as folder:
         targets = Targets(Path(folder), random.Random(seed), None if seed % 2 else DEPTHS)
         for _ in range(rounds):
-            for target in (*[targets.request] * 8, targets.journal, targets.emulator_file):
+            for target in (
+                *[targets.request] * 8,
+                *[targets.merge] * 4,
+                targets.journal,
+                targets.emulator_file,
+            ):
                 faulthandler.dump_traceback_later(HANG_SECONDS, exit=True)
                 try:
                     target()

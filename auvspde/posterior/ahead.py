@@ -3,13 +3,15 @@
 The work here can be paused, and changes no result. `cholesky` has little of it to do.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any
+from functools import wraps
+from typing import Any, Concatenate, ParamSpec
 
 import numpy as np
 
 from auvspde.errors import Refused
+from auvspde.posterior.averages import CellStep
 from auvspde.posterior.observations import Key
 from auvspde.posterior.posterior import Posterior
 from auvspde.posterior.sweep import SweepEngine
@@ -18,7 +20,50 @@ from auvspde.work import Work
 # Compressing is done between requests, unless the filter gets this far ahead of it.
 _GRACE_STEPS = 3
 
+P = ParamSpec("P")
 
+
+def observe(
+    posterior: Posterior,
+    value: float,
+    cell: tuple[int, int],
+    step: int,
+    depth: float | None,
+    is_foreign: bool,
+    predicts: bool,
+) -> CellStep:
+    """As `Posterior.observe`, but a *backlog*, of foreign samples from past steps, is only noted.
+
+    It is caught up with in one pass, when that is needed or there is time. Until then, samples
+    get no prediction unless `predicts`, which changes no map.
+    """
+    return posterior._observe(value, cell, step, depth, is_foreign, predicts)
+
+
+def is_behind(posterior: Posterior) -> bool:
+    return posterior._averages.first_outdated() is not None
+
+
+def catch_up(posterior: Posterior) -> Work[None]:
+    return posterior._catch_up()
+
+
+def _caught_up(
+    begin: Callable[Concatenate[Posterior, P], Work[None]],
+) -> Callable[Concatenate[Posterior, P], Work[None]]:
+    """Work that moves the filter on must not overtake the pass through a backlog."""
+
+    @wraps(begin)
+    def work(posterior: Posterior, /, *arguments: P.args, **keywords: P.kwargs) -> Work[None]:
+        yield from catch_up(posterior)
+        for _ in begin(posterior, *arguments, **keywords):
+            yield
+            yield from catch_up(posterior)
+
+    return work
+
+
+@_caught_up
 def maps(posterior: Posterior, steps: range) -> Work[None]:
     """Do the bulk of `field` for one step, or for several after the present."""
     # The window may slide meanwhile. Whoever then asks for the maps will be told.
@@ -26,22 +71,26 @@ def maps(posterior: Posterior, steps: range) -> Work[None]:
         yield from posterior._engine.maps(steps) if steps else ()
 
 
+@_caught_up
 def step_change(posterior: Posterior) -> Work[None]:
     if engine := _sweep(posterior):
         yield from engine.filter_to(posterior.now)
 
 
+@_caught_up
 def information(posterior: Posterior) -> Work[None]:
     yield from posterior._engine.squared_covariances(posterior.level_scales)
     yield from maps(posterior, range(posterior.now, posterior.now + 1))
 
 
+@_caught_up
 def next_sample(posterior: Posterior) -> Work[None]:
     """Finish any step change, and prepare for a sample in or beside the last one's cell."""
     if engine := _sweep(posterior):
         yield from engine.prepare_sample(posterior._cells_in_reach())
 
 
+@_caught_up
 def next_step(posterior: Posterior) -> Work[None]:
     """Prepare for such a sample that begins a new step."""
     if engine := _sweep(posterior):

@@ -1,5 +1,6 @@
 """The window's samples, gathered into observations, and the calibration that they give."""
 
+import math
 from bisect import bisect_left
 from collections import Counter
 from dataclasses import astuple, dataclass, replace
@@ -51,7 +52,7 @@ class Average(NamedTuple):
     """One observation's samples so far. `weights` are their average.
 
     The predictions follow the weights as they are revised. `latest` is from all that was known
-    before the first sample, and `step_ahead` from earlier steps alone.
+    before the first sample, and `step_ahead` from earlier steps alone. One not yet made is NaN.
     """
 
     seen: CellStep
@@ -62,11 +63,11 @@ class Average(NamedTuple):
     """What `seen.average` lacks. It lets a wild value be taken out again without a trace."""
 
     @classmethod
-    def blank(cls, key: Key, levels: int) -> "Average":
-        """With no prediction, for samples that are only planned."""
-        near = np.zeros(levels)[levels_around(key.level)]
+    def blank(cls, key: Key, levels: int, scale: float = 1.0) -> "Average":
+        """With no prediction."""
+        near = np.full(levels, math.nan)[levels_around(key.level)]
         seen, nothing = (
-            CellStep(0.0, 0.0, 0.0, 1.0, level=key.level),
+            CellStep(0.0, 0.0, 0.0, scale, level=key.level),
             Predicted(near, np.diag(near)),
         )
         return cls(seen, np.zeros(levels), nothing, nothing)
@@ -104,6 +105,10 @@ class Averages:
         self._ranks: dict[Key, tuple[int, int, Key]] = {}
         self._order: list[tuple[int, int, Key]] = []
         self._calibrations = [Calibration.initial(emulator.site.levels, emulator.has_scale)]
+        self.last_calibration = self._calibrations[0]
+        """What `calibration` last gave."""
+        self._outdated: tuple[int, ...] | None = None
+        """From this rank on, the predictions a step ahead must be made anew."""
 
     def noise(self, level: int, samples: int) -> float:
         """The variance of an average of `samples` about the model's field."""
@@ -136,16 +141,32 @@ class Averages:
         del self.by_key[key], self._order[position], self._calibrations[position + 1 :]
         self._cell_steps -= Counter([(key.step, key.cell)])
 
+    def outdate(self, first_step: int) -> None:
+        self._outdated = min((first_step,), self._outdated or (first_step,))
+
+    def first_outdated(self) -> Key | None:
+        if self._outdated is not None:
+            if (position := bisect_left(self._order, self._outdated)) < len(self._order):
+                return self._order[position][2]
+            self._outdated = None
+        return None
+
+    def renew(self, key: Key, average: Average) -> None:
+        """Replace the first that is outdated."""
+        self.put(key, average)
+        self._outdated = key.step, self._ranks[key][1] + 1
+
     def calibration(self) -> Calibration:
         for *_, key in self._order[len(self._calibrations) - 1 :]:
             seen, weights, _, step_ahead, _ = self.by_key[key]
             anomaly, variance = step_ahead.at(weights, key.level)
-            miss = seen.average - seen.prior_mean - anomaly
+            miss, before = seen.average - seen.prior_mean - anomaly, self._calibrations[-1]
             surprise = miss**2 / (variance + self.noise(key.level, seen.count))
             self._calibrations.append(
-                self._calibrations[-1].after(surprise, seen.average, key.level)
+                before if math.isnan(anomaly) else before.after(surprise, seen.average, key.level)
             )
-        return self._calibrations[-1]
+        self.last_calibration = self._calibrations[-1]
+        return self.last_calibration
 
     def retire(self, first_step: int) -> None:
         """Forget the observations before `first_step`, but not what they taught the calibration."""
@@ -157,10 +178,14 @@ class Averages:
 
     def snapshot(self) -> dict[str, Any]:
         rows = [[*key, astuple(average.seen), *average[1:]] for key, average in self.by_key.items()]
-        return {"averages": rows, "calibration": list(self._calibrations[0])}
+        outdated = self._outdated and self._outdated[0]
+        return {"averages": rows, "calibration": list(self._calibrations[0]), "outdated": outdated}
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         self._calibrations = [Calibration(*snapshot["calibration"])]
+        self.last_calibration = self._calibrations[0]
+        if snapshot["outdated"] is not None:
+            self.outdate(snapshot["outdated"])
         for step, cell, level, seen, weights, *predictions, rounding in snapshot["averages"]:
             latest, step_ahead = map(Predicted._make, predictions)
             average = Average(CellStep(*seen), weights, latest, step_ahead, rounding)

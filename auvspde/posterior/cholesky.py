@@ -61,8 +61,6 @@ class CholeskyEngine:
 
     def advance(self, step: int) -> None:
         self._now = step
-        if self._filter.belief.step > step:
-            self._filter = self._given(Belief.initial(self._prior))
 
     def assimilate(self, key: Key, observation: Observation | None) -> None:
         old, information = self._observations.get(key), dict[Row, float]()
@@ -110,11 +108,10 @@ class CholeskyEngine:
         return Joint(mean, among, maps)
 
     def step_ahead(self, rows: Rows) -> Joint | None:
-        present = finish(self._filtered(step := int(rows.steps[0])))
-        return present.step_ahead(rows) if present.belief.step == step else None
+        return finish(self.filter_at(int(rows.steps[0]))).step_ahead(rows)
 
     def squared_covariances(self, weights: Floats) -> Work[Floats]:
-        return (yield from self._squares.of((yield from self._filtered(self._now)), weights))
+        return (yield from self._squares.of((yield from self.filter_at(self._now)), weights))
 
     def coefficients(self) -> tuple[Floats, Floats]:
         if self._coefficients is None:
@@ -142,8 +139,10 @@ class CholeskyEngine:
             scales = sp.diags([seen.noise**-0.5 for seen in observations.values()])
             self._factor.update(self._observed() @ scales)
 
-    def _filtered(self, step: int) -> Work[Conditional]:
+    def filter_at(self, step: int) -> Work[Conditional]:
         """A plain filter. The factor cannot leave a step out, nor give all cells' covariances."""
+        if self._filter.belief.step > step:
+            self._filter = self._given(Belief.initial(self._prior))
         while (present := self._filter).belief.step < step:
             revision, belief = present.revision, update(present)
             factor, _ = yield from compress(belief.factor)

@@ -44,8 +44,11 @@ class Engine(Protocol):
     def joint(self, rows: Rows, step: int | None = None) -> Joint:
         """With a `step`, also the rows' covariance with the maps at that step."""
 
+    def filter_at(self, step: int) -> Work[object]:
+        """Do the bulk of `step_ahead` at `step`. Going back to an earlier step is costly."""
+
     def step_ahead(self, rows: Rows) -> Joint | None:
-        """`joint` from earlier steps alone, for one water column, if that is to be had."""
+        """`joint` from earlier steps alone, for one water column, unless they have nothing."""
 
     def squared_covariances(self, weights: Floats) -> Work[Floats]:
         """The map of each cell's squared covariances with all wet cells now, weighted by level."""

@@ -13,6 +13,7 @@ from auvspde.errors import InputError, Refused
 from auvspde.linalg.low_rank import spans
 from auvspde.posterior import upgrade
 from auvspde.posterior.averages import Average, Averages, CellStep, Predicted, levels_around
+from auvspde.posterior.calibration import Calibration
 from auvspde.posterior.cholesky import CholeskyEngine
 from auvspde.posterior.engine import Engine
 from auvspde.posterior.observations import Key, Row, Rows, precision_changes
@@ -124,12 +125,12 @@ class Posterior:
 
     @property
     def variance_scale(self) -> float:
-        return self._averages.calibration().scale if self._calibrate else 1.0
+        return self._calibration().scale if self._calibrate else 1.0
 
     @property
     def level_scales(self) -> Floats:
         """A variance at a level is the model's times `variance_scale` times that level's entry."""
-        shares = self._averages.calibration().shares
+        shares = self._calibration().shares
         return shares.copy() if self._calibrate else np.ones(len(shares))
 
     @property
@@ -140,9 +141,12 @@ class Posterior:
     @property
     def knows_scale(self) -> bool:
         """False while variances have no units: until the scale is learned, if there was none."""
-        return self.emulator.has_scale or (
-            self._calibrate and self._averages.calibration().is_known
-        )
+        if self.emulator.has_scale or not self._calibrate:
+            return self.emulator.has_scale
+        # A backlog only adds to what is known, so there is no need to wait for it.
+        is_behind = self._averages.first_outdated() is not None
+        was_known = is_behind and self._averages.last_calibration.is_known
+        return was_known or self._calibration().is_known
 
     def observe(
         self,
@@ -160,24 +164,8 @@ class Posterior:
 
         Raises `Refused`, and changes nothing, if the sample cannot be used.
         """
-        site, step = self.emulator.site, int(step)
-        ix, iy = site.locate(cell=cell, x=x, y=y, lat=lat, lon=lon)
-        site.check_sample(value, depth)
-        weights = site.depth_weights(ix, iy, depth)
-        key = Key(step, int(site.water_index[iy, ix]), int(weights.argmax()))
-        if step < self.steps.start:
-            reason = "too_late" if step >= 0 else "before_start"
-            raise Refused(reason, f"step {step} is before the window, {self._span}")
-        if step <= self._now and not self._fixed_window:
-            self._averages.check_room(key)
-        self.advance(step)
-
-        self._offset = self._offset if self.knows_mean else float(value)
-        average = self._averages.by_key.get(key) or self._predicted(key)
-        average = average.plus(float(value), weights, self._column_means(key))
-        self._put(key, average)
-        self._last_cell = ix, iy
-        return average.seen
+        cell = self.emulator.site.locate(cell=cell, x=x, y=y, lat=lat, lon=lon)
+        return self._observe(value, cell, int(step), depth)
 
     def withdraw(self, samples: Iterable[tuple[int, int, int, float | None, float]]) -> None:
         """Take back samples that were observed, each as `(ix, iy, step, depth, value)`.
@@ -201,7 +189,7 @@ class Posterior:
             self._offset = math.nan if first is None else first.seen.average
             self._renew_means()
         elif revised:
-            self._predict_anew(min(revised).step)
+            self._outdate_after(min(revised).step)
 
     def advance(self, step: int) -> None:
         """Make `step` the present, if it is later than now."""
@@ -213,6 +201,8 @@ class Posterior:
             raise Refused(
                 "past_window", f"this emulator cannot go past step {self.emulator.last_step}"
             )
+        if (key := self._averages.first_outdated()) and key.step < step - self.behind:
+            finish(self._catch_up())
         self._engine.advance(step)
         self._now = step
         self._averages.retire(self.steps.start)
@@ -220,9 +210,9 @@ class Posterior:
     def field(self, step: int | None = None) -> Field:
         """The maps at `step` (default: now)."""
         step, scale, site = self.check_step(step), self.variance_scale, self.emulator.site
-        anomaly, variance = self._maps(step)
+        shares, (anomaly, variance) = self.level_scales, self._maps(step)
         mean = site.levels_to_map(self._prior_mean(step) + anomaly)
-        variance = site.levels_to_map(scale * (shares := self.level_scales)[:, None] * variance)
+        variance = site.levels_to_map(scale * shares[:, None] * variance)
         return Field(step, mean, variance, scale, None if site.depths is None else shares)
 
     def predict(
@@ -315,6 +305,64 @@ class Posterior:
 
     # The rest is for this package alone: `planning` and `ahead` use some of it.
 
+    def _observe(
+        self,
+        value: float,
+        cell: tuple[int, int],
+        step: int,
+        depth: float | None,
+        is_foreign: bool = False,
+        predicts: bool = True,
+    ) -> CellStep:
+        """See `ahead.observe`."""
+        site, averages, (ix, iy) = self.emulator.site, self._averages, cell
+        site.check_sample(value, depth)
+        weights = site.depth_weights(ix, iy, depth)
+        key = Key(step, int(site.water_index[iy, ix]), int(weights.argmax()))
+        if step < self.steps.start:
+            reason = "too_late" if step >= 0 else "before_start"
+            raise Refused(reason, f"step {step} is before the window, {self._span}")
+        if step <= self._now and not self._fixed_window:
+            averages.check_room(key)
+        self.advance(step)
+
+        self._offset = self._offset if self.knows_mean else float(value)
+        is_backlog, outdated = is_foreign and step < self._now, averages.first_outdated()
+        # Catching up will reach this one too, and give it the same prediction a step ahead.
+        is_in_line = outdated is not None and outdated.step < step == self._now
+        if is_backlog or (is_in_line and not predicts):
+            average = averages.by_key.get(key) or self._postponed(key, predicts)
+        else:
+            finish(self._catch_up())
+            average = averages.by_key.get(key) or self._predicted(key)
+        average = average.plus(float(value), weights, self._column_means(key))
+        self._put(key, average)
+        if is_backlog:
+            averages.outdate(step)
+        if not is_foreign:
+            self._last_cell = ix, iy
+        return average.seen
+
+    def _catch_up(self) -> Work[None]:
+        """Make the outdated predictions anew, in one pass of the filter."""
+        while (key := self._averages.first_outdated()) is not None:
+            for _ in self._engine.filter_at(key.step):
+                yield
+                if self._averages.first_outdated() != key:
+                    break
+            else:
+                average = self._averages.by_key[key]
+                if (found := self._engine.step_ahead(self._around(key))) is not None:
+                    average = average._replace(step_ahead=Predicted(*found[:2]))
+                    if math.isnan(average.seen.predicted_mean):
+                        average = average._replace(latest=average.step_ahead)
+                self._averages.renew(key, average.about(self._column_means(key)))
+                yield
+
+    def _calibration(self) -> Calibration:
+        finish(self._catch_up())
+        return self._averages.calibration()
+
     def _effect(self, places: Sequence[PlaceLike]) -> list[tuple[Row, float]]:
         """What one more sample at each of `places` would add to the precision."""
         averages, revised = self._averages, dict[Key, Average]()
@@ -385,15 +433,12 @@ class Posterior:
         for key in moved:
             self._put(key, renewed[key])
         if moved:
-            self._predict_anew(min(moved).step)
+            self._outdate_after(min(moved).step)
 
-    def _predict_anew(self, changed_step: int) -> None:
+    def _outdate_after(self, changed_step: int) -> None:
         """What was predicted from a step that has changed since would mislead the calibration."""
-        later = sorted(key for key in self._averages.by_key if key.step > changed_step)
-        for key in later if self._calibrate else ():
-            if (found := self._engine.step_ahead(self._around(key))) is not None:
-                average = self._averages.by_key[key]._replace(step_ahead=Predicted(*found[:2]))
-                self._averages.put(key, average)
+        if self._calibrate:
+            self._averages.outdate(changed_step + 1)
 
     def _around(self, key: Key) -> Rows:
         weights = np.eye(self.emulator.site.levels)[levels_around(key.level)]
@@ -422,6 +467,14 @@ class Posterior:
         return Average(
             seen, np.zeros(self.emulator.site.levels), next(predictions), next(predictions)
         )
+
+    def _postponed(self, key: Key, predicts: bool) -> Average:
+        known = self._averages.last_calibration
+        scale = known.scale * float(known.shares[key.level]) if self._calibrate else 1.0
+        blank = Average.blank(key, self.emulator.site.levels, scale)
+        if not predicts:
+            return blank
+        return blank._replace(latest=Predicted(*self._engine.joint(self._around(key))[:2]))
 
     # Deprecated. Release 0.2 had these names, so they go on working.
 

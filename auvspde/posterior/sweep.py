@@ -93,9 +93,14 @@ class SweepEngine:
         first = int(rows.steps.min(initial=self._now if step is None else step))
         return finish(self._answering(first)).conditional.joint(rows, step)
 
+    def filter_at(self, step: int) -> Work[None]:
+        if self._present.belief.step > step:
+            self._restart(self._belief_before(step))
+        return self.filter_to(step)
+
     def step_ahead(self, rows: Rows) -> Joint | None:
-        finish(self.filter_to(step := int(rows.steps[0])))
-        return self._present.step_ahead(rows) if self._present.belief.step == step else None
+        finish(self.filter_at(int(rows.steps[0])))
+        return self._present.step_ahead(rows)
 
     def squared_covariances(self, weights: Floats) -> Work[Floats]:
         yield from self.filter_to(self._now)

@@ -15,7 +15,7 @@ def upgraded(snapshot: dict[str, Any], emulator: Emulator) -> dict[str, Any]:
         snapshot = _from_version_1(snapshot, emulator)
     if "version" not in snapshot:
         snapshot = _from_version_2(snapshot, emulator.site.levels)
-    return snapshot
+    return {"outdated": None} | snapshot
 
 
 def _from_version_1(old: dict[str, Any], emulator: Emulator) -> dict[str, Any]:

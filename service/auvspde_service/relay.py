@@ -2,13 +2,11 @@
 
 import math
 import threading
+import time
 
 from auvspde import InputError, Refused
 from auvspde_service.bridge.notices import Condition, Losses, log
 from auvspde_service.client import Client, NoReply
-
-# A full digest has thousands of samples, each of which the receiver must take in.
-_MERGE_SECONDS = 120.0
 
 
 class Relay:
@@ -18,7 +16,7 @@ class Relay:
 
     def __init__(self, sender: Client, receiver: Client, size: int) -> None:
         self._sender, self._receiver, self._size = sender, receiver, size
-        self._since, self._uptimes = 0, [math.inf, math.inf]
+        self._since, self._asked_at = 0, -math.inf
         self.accepted, self.rejected = 0, Losses("rejected")
 
     def run(self, stop: threading.Event, every: float) -> None:
@@ -33,11 +31,11 @@ class Relay:
 
     def catch_up(self) -> None:
         """Raises `NoReply`, or `InputError` if trying again would not help."""
-        ends = self._sender, self._receiver
-        uptimes = [end.status()["health"]["uptime_seconds"] for end in ends]
-        if any(now < before for now, before in zip(uptimes, self._uptimes, strict=True)):
+        asked_at, ends = time.monotonic(), (self._sender, self._receiver)
+        youngest = min(end.status()["health"]["uptime_seconds"] for end in ends)
+        if youngest < time.monotonic() - self._asked_at:
             self._since = 0
-        self._uptimes = uptimes
+        self._asked_at = asked_at
         try:
             while (digest := self._sender.digest(self._since, self._size))["seq"] > self._since:
                 if digest["missed"]:
@@ -55,12 +53,7 @@ class Relay:
                 raise InputError(f"the relay was refused: {refusal}") from None
 
     def _merge(self, data: bytes) -> None:
-        usual, self._receiver.timeout = self._receiver.timeout, _MERGE_SECONDS
-        try:
-            results = self._receiver.merge(data)["results"]
-        finally:
-            self._receiver.timeout = usual
-        for result in results:
+        for result in self._receiver.merge(data)["results"]:
             self.accepted += result["status"] == "accepted"
             if result["status"] == "rejected":
                 self.rejected.add(result["reason"], result["message"])

@@ -120,18 +120,19 @@ class Client(_Connection):
         first_time: float | None = None,
         last_time: float | None = None,
         rebuild: bool = False,
+        source: str | None = None,
     ) -> dict[str, Any]:
         """Take measurements back, by id or by a span of time. Old ones need a `rebuild`."""
         span = {"first_time": first_time, "last_time": last_time}
         listed = None if ids is None else [ids] if isinstance(ids, str) else list(ids)
-        return self.request("withdraw", ids=listed, rebuild=rebuild, **span)
+        return self.request("withdraw", ids=listed, rebuild=rebuild, source=source, **span)
 
     def digest(self, since: int = 0, bytes: int = 340) -> dict[str, Any]:
         """`data` for `merge`, of its own measurements after `since`; and the next `seq`."""
         return self.request("digest", since=since, bytes=bytes)
 
     def merge(self, data: bytes) -> ObserveReply:
-        return cast(ObserveReply, self.request("merge", data=data))
+        return cast(ObserveReply, self._long_query("merge", data=data))
 
     def status(self) -> dict[str, Any]:
         return self.request("status")

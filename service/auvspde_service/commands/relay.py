@@ -14,13 +14,15 @@ from auvspde_service.commands import connection
 from auvspde_service.commands.terminal import print_result, start_logging
 
 ServerKey = Annotated[Path | None, Option(help="That daemon's .key, for CURVE.")]
+_MOST_BYTES = 2**20
 
 
 def relay(
     origin: Annotated[str, Argument(metavar="FROM", help="The request socket to copy from.")],
     target: Annotated[str, Argument(metavar="TO", help="The request socket to copy to.")],
-    size: Annotated[int, Option("--bytes", min=32, max=2**20, help="The most in one digest.")] = 2
-    ** 20,
+    size: Annotated[
+        int, Option("--bytes", min=32, max=_MOST_BYTES, help="The most in one digest.")
+    ] = _MOST_BYTES,
     every: Annotated[float, Option(metavar="SECONDS", help="The pause between digests.")] = 1.0,
     once: Annotated[bool, Option("--once", help="Copy what there is, and exit.")] = False,
     key: connection.SecretKey = None,

@@ -28,6 +28,9 @@ def withdraw(
     rebuild: Annotated[
         bool, Option("--rebuild", help="Rebuild from the journal, if they have left the window.")
     ] = False,
+    source: Annotated[
+        str | None, Option(metavar="NAME", help="Another vehicle's. Default: this one's.")
+    ] = None,
     variable: connection.Variable = None,
     requests: connection.Requests = REQUESTS,
     key: connection.SecretKey = None,
@@ -52,7 +55,7 @@ def withdraw(
         client.timeout = seconds
         try:
             reply = client.withdraw(
-                ids or None, first_time=span[0], last_time=span[1], rebuild=rebuild
+                ids or None, first_time=span[0], last_time=span[1], rebuild=rebuild, source=source
             )
         except Refused as refusal:
             raise InputError(str(refusal).replace("with rebuild", "with --rebuild")) from None

@@ -18,6 +18,8 @@ from auvspde_service.protocol import digest, messages
 
 # A long batch pauses this often, so that others are served meanwhile; a query, more often.
 SLICE_SECONDS, QUERY_SLICE_SECONDS = 0.02, 0.005
+# For so long `status` waits for a pass through a backlog. Then it gives the scales from before.
+STATUS_PATIENCE_SECONDS = 0.5
 LATENCY_SAMPLES = 200
 DEFAULT_NAME = "auv"
 
@@ -33,6 +35,7 @@ class Handlers:
         self.store, self._watch, self._name = store, watch or Watch(), name
         self.latencies: deque[float] = deque(maxlen=LATENCY_SAMPLES)
         """Seconds from the start of an `observe` to the end of its sync."""
+        self._learned: dict[str | None, dict[str, Any]] = {}
 
     def handle(self, request: messages.Message) -> Work[dict[str, Any]]:
         """Yields while there is more to do, and returns the reply. Raises `Refused`."""
@@ -61,6 +64,11 @@ class Handlers:
             name = self._name or DEFAULT_NAME
             return self.store.mission.digest(name, request.since, request.bytes)
         if isinstance(request, messages.Status):
+            until = time.monotonic() + STATUS_PATIENCE_SECONDS
+            for _ in _in_slices(ahead.catch_up(self._mission_of(request).posterior)):
+                if time.monotonic() > until:
+                    break
+                yield
             return self.status(request.variable)
         yield from self.groundwork(request)
         return queries.answer(self._mission_of(request), request)
@@ -77,6 +85,8 @@ class Handlers:
         mission = self.store.mission.of(variable)
         posterior, site = mission.posterior, mission.site
         latency, (memory_share, is_exact) = None, ahead.memory_use(posterior)
+        if not (ahead.is_behind(posterior) and mission.name in self._learned):
+            self._learned[mission.name] = _learned(mission)
         if self.latencies:
             quantiles = 1000 * np.quantile(self.latencies, [0.5, 0.95, 1])
             latency = dict(zip(("median", "p95", "max"), quantiles, strict=True))
@@ -96,7 +106,7 @@ class Handlers:
             "engine": mission.settings.engine,
             "nugget": mission.emulator.nugget,
             "sensor_sd": posterior.sensor_sd,
-            **queries.scales(mission),
+            **self._learned[mission.name],
             "variable": site.variable,
             "variables": [each.site.variable for each in self.store.mission.variables],
             "units": site.units,
@@ -125,7 +135,7 @@ class Handlers:
             "durable": self.store.durable,
             "health": {
                 "warnings": [*self._watch.review(self.store.mission), *self.store.warnings()],
-                **self._watch.health(),
+                **self._watch.health(mission.name),
                 "sensor_stuck": mission.sensor.is_stuck,
                 "spikes": mission.spikes,
                 "clock_resets": self.store.mission.clock_resets,
@@ -133,6 +143,7 @@ class Handlers:
                 "latency_ms": latency,
                 "memory_share": memory_share,
                 "exact": is_exact,
+                "catching_up": ahead.is_behind(posterior),
                 **self.store.health(),
             },
         }
@@ -164,16 +175,21 @@ class Handlers:
                 content = sent | {"variable": variable}
             try:
                 entry = self.store.mission.admit(content)
-                outcome = Outcome("duplicate") if entry is None else self._apply(entry)
+                outcome = (
+                    Outcome("duplicate") if entry is None else self._apply(entry, request.details)
+                )
             except Exception:
                 self.store.record(entries, time.monotonic() - began)
                 self.store.reload()
                 raise
             if entry is not None:
                 entries.append(entry)
-            owner = self.store.mission.of(content.get("variable")).name if entry is None else None
-            stream = owner if entry is None else entry.get("variable"), sent.get("source")
-            self._watch.note_measurement(outcome, self.store.mission, *stream)
+            name = (
+                entry.get("variable")
+                if entry
+                else self.store.mission.of(content.get("variable")).name
+            )
+            self._watch.note_measurement(outcome, self.store.mission, name, sent.get("source"))
             results.append(self._result(entry, outcome, request.details))
         self.store.record(entries, time.monotonic() - began)
         reply = {**self._progress(variable), "results": results}
@@ -217,10 +233,10 @@ class Handlers:
         unknown = mission.unknown_ids(request.ids or (), request.source)
         return {**self._progress(request.variable), "withdrawn": count, "unknown": unknown}
 
-    def _apply(self, entry: Entry) -> Outcome:
+    def _apply(self, entry: Entry, predicts: bool = False) -> Outcome:
         mission = self.store.mission
         before, resets = mission.clock, mission.clock_resets
-        outcome = mission.apply(entry)
+        outcome = mission.apply(entry, predicts)
         if mission.clock_resets > resets:
             self._watch.note_reset(before, mission)
         return outcome
@@ -244,14 +260,20 @@ class Handlers:
         return result
 
 
+def _learned(mission: Mission) -> dict[str, Any]:
+    """The scales, and any bias terms."""
+    if (bias := mission.posterior.bias()) is None:
+        return queries.scales(mission)
+    terms = {name: np.asarray(value).tolist() for name, value in vars(bias).items()}
+    return queries.scales(mission) | {"bias": terms}
+
+
 def _optional_facts(mission: Mission) -> dict[str, Any]:
-    """Of levels, bias terms and a forecast as the mean, where the emulator has them."""
+    """Of levels and a forecast as the mean, where the emulator has them."""
     emulator, facts = mission.emulator, dict[str, Any]()
     if emulator.site.depths is not None:
         facts["depths"] = emulator.site.depths.tolist()
         facts["level_nuggets"] = emulator.level_nuggets.tolist()
-    if (bias := mission.posterior.bias()) is not None:
-        facts["bias"] = {name: np.asarray(value).tolist() for name, value in vars(bias).items()}
     if (times := emulator.site.mean_times) is not None:
         overrun = mission.seconds_outside_mean
         facts["mean"] = {"first_time": times[0], "last_time": times[-1], "outrun": overrun > 0}

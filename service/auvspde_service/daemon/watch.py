@@ -41,7 +41,7 @@ class Watch:
         # By source and variable; None is this vehicle, and the first variable.
         self._heard_at: dict[tuple[str | None, str | None], float] = {}
         self._unused: dict[tuple[str | None, str | None], tuple[int, str]] = {}
-        self._accepted_at: float | None = None
+        self._accepted_at: dict[tuple[str | None, str | None], float] = {}
         self._duplicates = self._denied = self._faults = 0
         self._incidents: dict[str, tuple[float, str]] = {}
         self._conditions: dict[str, str] = {}
@@ -51,11 +51,11 @@ class Watch:
         self._throttles: defaultdict[str, Throttle] = defaultdict(Throttle)
         self._unlogged: Counter[str] = Counter()
 
-    def health(self) -> dict[str, Any]:
-        now = time.monotonic()
+    def health(self, variable: str | None) -> dict[str, Any]:
+        now, accepted_at = time.monotonic(), self._accepted_at.get((None, variable))
         return {
             "uptime_seconds": now - self._started,
-            "measurement_age_seconds": self._accepted_at and now - self._accepted_at,
+            "measurement_age_seconds": accepted_at and now - accepted_at,
             "duplicates": self._duplicates,
             "denied_connections": self._denied,
             "faults": self._faults,
@@ -78,7 +78,7 @@ class Watch:
         self._heard_at[stream], (unused, _) = time.monotonic(), self._unused.get(stream, (0, ""))
         if outcome.status == "accepted":
             self._unused.pop(stream, None)
-            self._accepted_at = self._accepted_at if any(stream) else time.monotonic()
+            self._accepted_at[stream] = time.monotonic()
             if outcome.withdrawn:
                 text = f"a spike of {len(outcome.withdrawn)} sample(s) was withdrawn"
                 self._log("spike", _label(*stream) + text)

@@ -94,12 +94,12 @@ class JointMission:
     def admit_withdrawal(self, request: Withdraw) -> Entry:
         return self.of(request.variable).admit_withdrawal(request)
 
-    def apply(self, entry: Entry) -> Outcome:
+    def apply(self, entry: Entry, predicts: bool = False) -> Outcome:
         """The outcome for the entry's own variable."""
         outcomes, seq = {}, self.seq
         for index, mission in enumerate(self.variables):
             serial = mission.accepted
-            outcome = outcomes[mission.name] = mission.apply(entry)
+            outcome = outcomes[mission.name] = mission.apply(entry, predicts)
             own = [] if outcome.cell_step is None else [(entry, outcome.cell_step)]
             for accepted, cell_step in (*outcome.recovered, *own):
                 seq, serial, sent = seq + 1, serial + 1, accepted["measurement"]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from auvspde.types import Ints
-from auvspde_service.mission.records import Entry
+from auvspde_service.mission.records import Entry, is_from_digest
 
 _BLOCK_IDS = 16_384
 _BLOCKS = 64
@@ -55,8 +55,7 @@ class Ledger:
     def is_duplicate(self, entry: Entry) -> bool:
         if _key(entry) in self._ids:
             # Digests that overlap may round one sample in two ways.
-            is_merged = {"count", "source"} <= entry["measurement"].keys()
-            return is_merged or _fingerprint(entry) in self._accepted
+            return is_from_digest(entry) or _fingerprint(entry) in self._accepted
         return _key(entry) in self._bare
 
     def is_taken(self, entry: Entry) -> bool:

@@ -126,12 +126,12 @@ class Mission:
         if self._ledger.is_duplicate(entry):
             return None
 
+        # A sample taken too deep or off the grid still tells the time.
+        is_new = not self._ledger.was_rejected(entry)
         if measurement.source is None:
-            # A sample taken too deep or off the grid still tells the time.
-            is_new = not self._ledger.was_rejected(entry)
             step = self.timekeeper.judge_own(entry, measurement, is_new)
         elif measurement.source in self.sources or len(self.sources) <= sources.MAX_SOURCES:
-            step = self.timekeeper.judge_foreign(entry, measurement)
+            step = self.timekeeper.judge_foreign(entry, measurement, is_new)
         else:
             why = f"a mission has at most {sources.MAX_SOURCES} other sources"
             del entry["measurement"]
@@ -212,7 +212,8 @@ class Mission:
 
     # Carrying out
 
-    def apply(self, entry: Entry) -> Outcome:
+    def apply(self, entry: Entry, predicts: bool = False) -> Outcome:
+        """`details` need `predicts`, which is slow for a backlog."""
         if "withdraw" in entry:
             self.timekeeper.settle()
             is_own = self._owns(entry)
@@ -223,12 +224,14 @@ class Mission:
             if not self._owns(held):
                 continue
             with suppress(Refused):
-                cell_step, gone = self._accept(held)
+                cell_step, gone = self._accept(held, predicts)
                 recovered.append((held, cell_step))
                 withdrawn += gone
                 self.rejections -= Counter([reason])
                 self._source(held).rejected -= 1
-        outcome = self._apply_tick(entry) if "tick" in entry else self._apply_measurement(entry)
+        outcome = (
+            self._apply_tick(entry) if "tick" in entry else self._apply_measurement(entry, predicts)
+        )
         self._window.begin_at(self.posterior.steps.start)
         return outcome._replace(recovered=recovered, withdrawn=[*withdrawn, *outcome.withdrawn])
 
@@ -246,19 +249,19 @@ class Mission:
             refusal = refusal or past_window
         return Outcome("rejected" if refusal else "accepted", refusal)
 
-    def _apply_measurement(self, entry: Entry) -> Outcome:
+    def _apply_measurement(self, entry: Entry, predicts: bool) -> Outcome:
         refusal = Refused(*entry["refused"]) if "refused" in entry else None
         with suppress(Refused):
             self.posterior.advance(self.clock.now)
         if not self._owns(entry):
             return Outcome("other")
-        # An average, or a sample out of a digest, says nothing about a sensor's health.
+        # An average says nothing about a sensor's health.
         is_raw = "count" not in entry.get("measurement", {"count": None})
         if refusal is None and self._ledger.is_duplicate(entry):
             return Outcome("duplicate")
         if refusal is None:
             try:
-                cell_step, withdrawn = self._accept(entry)
+                cell_step, withdrawn = self._accept(entry, predicts)
             except Refused as from_engine:
                 refusal = from_engine
             else:
@@ -280,7 +283,7 @@ class Mission:
             self.needs_rebuild = True
         return Outcome("accepted", withdrawn=self._withdraw(self._window.named_by(withdrawal)))
 
-    def _accept(self, entry: Entry) -> tuple[CellStep, list[int]]:
+    def _accept(self, entry: Entry, predicts: bool) -> tuple[CellStep, list[int]]:
         """The sample's observation, and the serials of any samples that are withdrawn with it."""
         self._check_id(entry)
         (ix, iy, step), sent = entry["at"], entry["measurement"]
@@ -289,11 +292,14 @@ class Mission:
         source, count = self._source(entry), sent.get("count", 1)
         withdrawn = self._withdraw(source.screen.forget(entry.get("spike", 0)))
         self.spikes += len(withdrawn)
+        cell, is_foreign = self.site.locate(cell=(ix, iy)), "source" in sent
         for _ in range(count):
-            cell_step = self.posterior.observe(value, cell=(ix, iy), step=step, depth=depth)
+            cell_step = ahead.observe(
+                self.posterior, value, cell, step, depth, is_foreign, predicts
+            )
         if "count" not in sent:
             source.screen.take(Point(self.accepted + 1, value, time, depth))
-        if "source" not in sent:
+        if not is_foreign:
             self.step_may_end = self._guess_step_end(time, cell_step)
         self.accepted, source.accepted = self.accepted + 1, source.accepted + 1
         self._ledger.accept(entry)

@@ -13,6 +13,7 @@ from auvspde.formats.packing import unpack
 from auvspde_service.mission.clock import Clock
 from auvspde_service.mission.journal import JournalReader
 from auvspde_service.mission.settings import MissionSettings
+from auvspde_service.protocol.digest import ID_PREFIX
 from auvspde_service.protocol.messages import Measurement, Message, Tick, Withdraw
 
 JOURNAL = "journal"
@@ -90,6 +91,10 @@ def _is_complete(entry: Entry) -> bool:
         return False
     is_other = not entry.keys().isdisjoint({"tick", "refused", "withdraw"})
     return "clock" in entry and (is_admitted or is_other) and ("at" not in entry or is_admitted)
+
+
+def is_from_digest(entry: Entry) -> bool:
+    return "source" in entry["measurement"] and entry.get("id", "").startswith(ID_PREFIX)
 
 
 def rebuilding(entries: Iterable[Entry]) -> list[Entry]:

@@ -9,7 +9,7 @@ from typing import Any
 from auvspde import Posterior, Refused
 from auvspde.posterior import ahead
 from auvspde_service.mission.clock import VOTES_OTHERWISE, Clock, Resets, Rules
-from auvspde_service.mission.records import Entry, as_stored
+from auvspde_service.mission.records import Entry, as_stored, is_from_digest
 from auvspde_service.protocol.messages import Measurement, Tick
 
 # This many ticks in a row that the clock refuses are a warning.
@@ -44,13 +44,7 @@ class Timekeeper:
         clock, origins = self.clock, self.resets.origins
         if self._before_ticks and self._belies(self._before_ticks[0], sample):
             clock, origins, entry["undo"] = self._before_ticks[0], [], True
-        # One reading of two variables has one stamp, and so one vote.
-        is_echo = (
-            "variable" in entry
-            and clock.votes
-            and clock.claim == clock.position(sample, self.rules)
-        )
-        may_vote = is_new and not is_echo
+        may_vote = is_new and not self._is_echo(entry, sample, clock)
         entry["clock"], step = clock.after(sample, self.rules, origins, may_vote=may_vote)
         if isinstance(step, Refused):
             if is_new and entry["clock"].votes:
@@ -59,17 +53,25 @@ class Timekeeper:
             entry["confirms"] = True
         return step
 
-    def judge_foreign(self, entry: Entry, sample: Measurement) -> int | Refused:
+    def judge_foreign(self, entry: Entry, sample: Measurement, is_new: bool) -> int | Refused:
         """Only a daemon with no clock of its own, as on shore, lets a source lead it: forward."""
         clock, rules = self.clock, self.rules
+        if clock == Clock() and not self._keeps_time and sample.start is not None:
+            # With the sender's steps, its maps are the sender's, whichever digest comes first.
+            begun = Clock(sample.start)
+            clock = begun if 0 <= begun.position(sample, rules) <= rules.longest_gap else clock
         step = math.floor(clock.position(sample, rules))
         if step < 0:
             return Refused("before_start", f"step {step} is before the mission's start")
         if step < clock.now - rules.behind:
             return Refused("too_late", f"step {step} has left the window; now is {clock.now}")
         if not self._keeps_time and step - clock.now <= rules.longest_gap:
-            entry["clock"], led_to = clock.after(sample, rules, force=True)
-            return led_to
+            may_vote = is_new and not self._is_echo(entry, sample, clock)
+            # The stamps in a digest have passed its sender's clock, and need no confirming.
+            is_sure = clock.origin != self.clock.origin or is_from_digest(entry)
+            entry["clock"], led_to = clock.after(sample, rules, may_vote=may_vote, force=is_sure)
+            if not (isinstance(led_to, Refused) and led_to.reason == "clock_leap"):
+                return led_to
         if self._is_early(sample):
             return Refused("too_early", "it is ahead of this daemon's clock, and waits for it")
         return step
@@ -111,7 +113,7 @@ class Timekeeper:
             self._ticks_may_vote = False
         if is_tick and is_held and self._before_ticks is None:
             self._before_ticks = before._replace(votes=0), self._posterior.snapshot()
-        elif ("measurement" in entry and not after.votes) or was_forced:
+        elif "at" in entry or ("measurement" in entry and not after.votes) or was_forced:
             self.settle()
         # A vote that begins anew, or ends, lets go of those that were held for the last.
         if after.votes <= 1 and after != before:
@@ -163,6 +165,11 @@ class Timekeeper:
     def _is_early(self, sample: Measurement) -> bool:
         is_untimed = sample.time is not None and self.clock.origin is None
         return is_untimed or self.clock.position(sample, self.rules) >= self.clock.now + 1
+
+    def _is_echo(self, entry: Entry, sample: Measurement, clock: Clock) -> bool:
+        """One reading of two variables has one stamp, and so one vote."""
+        is_claimed = clock.votes > 0 and clock.claim == clock.position(sample, self.rules)
+        return "variable" in entry and is_claimed
 
     def _belies(self, before_ticks: Clock, sample: Measurement) -> bool:
         """Whether its time goes on from before a jump that only ticks confirmed."""

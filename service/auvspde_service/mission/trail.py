@@ -57,7 +57,8 @@ class Trail:
             own["time"] = np.fmin(np.fmax(own["time"], begins + slack), begins + seconds - slack)
 
         def packed(records: Records, is_full: bool = False) -> bytes:
-            return digest.encode(records, sites, name, origin is None, is_full)
+            start = origin if size > digest.SHORT_BYTES else None
+            return digest.encode(records, sites, name, origin is None, is_full, start)
 
         first = own[:MAX_RECORDS]
         values = np.where(_is_of(first, len(sites)), first["value"][:, None], np.nan)

@@ -16,12 +16,13 @@ from auvspde.variables import variable_key
 
 VERSION = 1
 MAX_RECORDS, MAX_COUNT, MAX_VARIABLES, MAX_NAME_BYTES = 2500, 255, 4, 31
+ID_PREFIX = "digest-"
 _IN_STEPS, _HAS_DEPTH, _HAS_COUNT, _IS_FULL = 1, 2, 4, 8
 # The bits that span a column, in a thinned digest and in a full one.
 _VALUE_BITS, _DEPTH_BITS = (9, 44), (7, 36)
-_FULL_TICKS_A_SECOND = 4096
-# An acoustic message has no room for a long check.
-_SHORT_BYTES = 64
+_TICKS_A_SECOND = 4096
+# An acoustic message has no room for a long check, or for the mission's start.
+SHORT_BYTES = 64
 _HAS_GAPS, _MAX_WIDTH = 128, 56
 
 
@@ -42,7 +43,12 @@ class Records(NamedTuple):
 
 
 def encode(
-    records: Records, sites: Sequence[Site], name: str, in_steps: bool, is_full: bool
+    records: Records,
+    sites: Sequence[Site],
+    name: str,
+    in_steps: bool,
+    is_full: bool,
+    start: float | None = None,
 ) -> bytes:
     has_depth, has_count = np.isfinite(records.depths).any(), (records.counts != 1).any()
     flags = _IN_STEPS * in_steps | _HAS_DEPTH * has_depth | _HAS_COUNT * has_count
@@ -68,8 +74,13 @@ def encode(
         head.extend([width | _HAS_GAPS * has_gaps] * (count > 1))
         bits.append((offsets[:, None] >> np.arange(width) & 1).astype(np.uint8))
 
+    ending = b""
     if count:
-        put(records.stamps * (_FULL_TICKS_A_SECOND if is_full and not in_steps else 1))
+        ticks = _TICKS_A_SECOND if is_full and not in_steps else 1
+        put(records.stamps * ticks)
+        if start is not None:
+            earliest = np.round(records.stamps.min() * ticks) / ticks
+            ending = _varint(max(math.ceil((earliest - start) * _TICKS_A_SECOND), 0))
         put(records.cells)
         if has_depth:
             put(records.depths, _DEPTH_BITS[is_full])
@@ -78,13 +89,13 @@ def encode(
         for at in present:
             head.append(_variable_tag(sites[at]))
             put(records.values[:, at], _VALUE_BITS[is_full])
-    body = bytes(head) + np.packbits(np.hstack(bits), bitorder="little").tobytes()
-    return body + _check(body, is_short=len(body) + 2 <= _SHORT_BYTES)
+    body = bytes(head) + np.packbits(np.hstack(bits), bitorder="little").tobytes() + ending
+    return body + _check(body, is_short=len(body) + 2 <= SHORT_BYTES)
 
 
 def decode(data: bytes, sites: Sequence[Site]) -> tuple[str, list[dict[str, Any]]]:
     """The sender's name, and measurements for `observe`. Raises `Refused`."""
-    is_short = len(data) <= _SHORT_BYTES
+    is_short = len(data) <= SHORT_BYTES
     body = data[: -2 if is_short else -4]
     if len(body) < 5 or data[len(body) :] != _check(body, is_short):
         raise Refused("damaged_digest", "the digest is damaged: its checksum does not match")
@@ -93,8 +104,11 @@ def decode(data: bytes, sites: Sequence[Site]) -> tuple[str, list[dict[str, Any]
     if body[1:3] != _site_tag(sites[0]):
         raise Refused("other_site", "the digest is for another site: its sender has another grid")
     try:
-        name, columns = _read(body)
+        name, columns, age = _read(body)
         found = _measurements(name, columns, body[0], sites)
+        if age is not None and found and not body[0] & _IN_STEPS:
+            earliest = min(columns["stamp"]) / (_TICKS_A_SECOND if body[0] & _IS_FULL else 1)
+            found[0]["start"] = earliest - age / _TICKS_A_SECOND
     except (ValueError, IndexError, OverflowError) as error:
         if isinstance(error, Refused):
             raise
@@ -102,8 +116,8 @@ def decode(data: bytes, sites: Sequence[Site]) -> tuple[str, list[dict[str, Any]
     return name, found
 
 
-def _read(body: bytes) -> tuple[str, dict[str | int, list[float]]]:
-    """The columns by name and, for values, by their variable's tag."""
+def _read(body: bytes) -> tuple[str, dict[str | int, list[float]], int | None]:
+    """The name, the columns by name or by their variable's tag, and the mission's age in ticks."""
     flags, stream = body[0], io.BytesIO(body[4:])
     name, count = stream.read(body[3] & MAX_NAME_BYTES).decode(), _read_varint(stream)
     if not name or count > MAX_RECORDS or body[3] >> 5 > MAX_VARIABLES:
@@ -120,8 +134,10 @@ def _read(body: bytes) -> tuple[str, dict[str | int, list[float]]]:
         if width > _MAX_WIDTH or (has_gaps and not is_scaled):
             raise ValueError
         layouts.append((tag, 2.0**exponent, base >> 1 ^ -(base & 1), has_gaps, width))
-    packed, row_bits = stream.read(), sum(layout[-1] for layout in layouts)
-    if len(packed) != math.ceil(count * row_bits / 8):
+    row_bits = sum(layout[-1] for layout in layouts)
+    packed = stream.read(size := math.ceil(count * row_bits / 8))
+    age = _read_varint(stream) if stream.tell() < len(body) - 4 else None
+    if len(packed) != size or stream.read():
         raise ValueError
     flat = np.unpackbits(np.frombuffer(packed, np.uint8), count=count * row_bits, bitorder="little")
     bits, columns = flat.reshape(count, row_bits), {}
@@ -129,7 +145,7 @@ def _read(body: bytes) -> tuple[str, dict[str | int, list[float]]]:
         offsets, bits = bits[:, :width] @ (1 << np.arange(width, dtype=np.int64)), bits[:, width:]
         numbers = np.where(has_gaps & (offsets == 0), np.nan, (float(base) + offsets) * unit)
         columns[tag] = numbers.tolist()
-    return name, columns
+    return name, columns, age
 
 
 def _measurements(
@@ -142,19 +158,24 @@ def _measurements(
     for row, stamp in enumerate(columns.get("stamp", ())):
         iy, ix = divmod(int(columns["cell"][row]), len(sites[0].x))
         count = int(columns["count"][row]) if "count" in columns else 1
-        place: dict[str, Any] = {"cell": [ix, iy], "count": 1 if is_full else count}
+        place: dict[str, Any] = {"cell": [ix, iy]} | ({} if is_full else {"count": count})
         if flags & _IN_STEPS:
             place["step"] = int(stamp)
         else:
-            place["time"] = stamp / (_FULL_TICKS_A_SECOND if is_full else 1)
+            place["time"] = stamp / (_TICKS_A_SECOND if is_full else 1)
         if "depth" in columns and math.isfinite(depth := columns["depth"][row]):
             place["depth"] = depth
         for tag, variable in known.items():
             if math.isfinite(value := columns[tag][row]):
                 # Made from the content, so that a sender that begins a new mission reuses none.
-                marks = (stamp, count) if is_full else (*place.values(), value)
+                # Full digests that overlap may round a value's last bits in two ways.
+                marks = (
+                    (stamp, count, ix, iy, round(value * 2**16))
+                    if is_full
+                    else (*place.values(), value)
+                )
                 mark = hashlib.blake2b(repr(marks).encode(), digest_size=8).hexdigest()
-                named = {"source": name, "variable": variable, "id": f"digest-{mark}"}
+                named = {"source": name, "variable": variable, "id": ID_PREFIX + mark}
                 found.append(place | named | {"value": value})
     return found
 

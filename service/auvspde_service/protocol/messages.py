@@ -81,6 +81,8 @@ class Measurement(Location):
     variable: str | None = None
     source: Name | None = None
     count: Annotated[int, Field(ge=1, le=MAX_COUNT)] | None = None
+    start: _Time | None = None
+    """When its source's mission began."""
 
 
 class Digest(Message):

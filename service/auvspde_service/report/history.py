@@ -81,7 +81,7 @@ def read_history(source: Source, emulator: Emulator, progress: Progress = no_pro
         if source.settings.engine == "sweep":
             album.take_before(Clock(*entry["clock"]).now - lag)
         knew_scale, spikes = posterior.knows_scale, mission.spikes
-        outcome = mission.apply(entry)
+        outcome = mission.apply(entry, predicts=True)
         if (refusal := outcome.refusal) is not None and "tick" not in entry:
             result = {"status": "rejected", "reason": refusal.reason, "message": str(refusal)}
             outcomes.add(entry.get("measurement", {}), result)

@@ -14,7 +14,7 @@ import msgpack
 import pytest
 import zmq
 
-from tests.daemons import ANY_PORT, run
+from tests.daemons import ANY_PORT, run, wait_for
 
 CLONE_NEWNET = 0x40000000
 BRING_UP_AND_LISTEN = """
@@ -32,14 +32,6 @@ print(listener.recv_multipart()[0].decode())
 def short_path():
     with tempfile.TemporaryDirectory() as folder:
         yield Path(folder)
-
-
-def eventually(holds):
-    for _ in range(1500):
-        if holds():
-            return True
-        time.sleep(0.02)
-    return False
 
 
 def warns(client, words):
@@ -106,7 +98,7 @@ def test_a_client_that_leaks_sockets_is_warned_of_and_stops_no_other(serve, shor
             assert warns(client, "new clients are turned away")
             # A long query needs descriptors too.
             assert len(client.sample(2)) == 2
-        assert eventually(lambda: not warns(client, "turned away"))
+        wait_for(lambda: not warns(client, "turned away"))
         assert client.status()["health"]["denied_connections"] == 0
     assert daemon.ask({"op": "status"})["ok"]
     assert "new clients are turned away" in daemon.log.read_text()

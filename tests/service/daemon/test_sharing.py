@@ -1,6 +1,9 @@
 """Several variables, other sources, digests and the relay."""
 
+import operator
 import random
+import shutil
+import subprocess
 from dataclasses import replace
 
 import numpy as np
@@ -11,8 +14,9 @@ from auvspde_service.client import NoReply, Subscriber
 from auvspde_service.mission.joint import JointMission
 from auvspde_service.mission.settings import MissionSettings
 from auvspde_service.protocol import digest
+from auvspde_service.protocol.keys import Keys, generate
 from auvspde_service.protocol.messages import Tick
-from tests.daemons import run
+from tests.daemons import COMMAND, run, run_json, wait_for
 from tests.data import ROOT
 from tests.models import Dense, make_emulator
 
@@ -72,6 +76,9 @@ def test_two_variables_equal_two_daemons_through_a_kill(serve, tmp_path):
     with both.client() as client, Subscriber(both.publish, ["@temperature/posterior"]) as listener:
         assert client.status()["variables"] == ["salinity", "temperature"]
         assert_same(listener.receive()[1], client.request("field", variable="temp"))
+        client.observe([tracks[1][-1] | {"variable": "temperature"}])
+        healths = (client.request("status", variable=at)["health"] for at in ("temp", None))
+        assert operator.lt(*(at["measurement_age_seconds"] for at in healths))
         with pytest.raises(Refused, match="maps salinity, temperature"):
             client.request("field", variable="oxygen")
     with Subscriber(both.publish, ["posterior"]) as listener, alone[0].client() as own:
@@ -142,6 +149,57 @@ def test_digests_fit_and_may_be_repeated(size):
             assert_same(*(vars(at.of(name).posterior.field()) for at in (vehicle, shore)))
 
 
+@pytest.mark.parametrize("size", [200, 20_000])
+def test_digests_in_any_order_give_shore_the_vehicles_steps(size):
+    vehicle, made, since = mission(start=T - 77.7), [], 0
+    for first in (0, 40, 80):
+        feed(vehicle, track()[first : first + 40])
+        made.append(vehicle.digest("auv", since, size))
+        since = made[-1]["seq"]
+    fields = []
+    for order in ((0, 1, 2), (2, 0, 1, 0)):
+        shore = mission()
+        outcomes = {outcome for at in order for outcome in merge(shore, made[at]["data"])}
+        assert outcomes <= {"accepted", "duplicate"}
+        assert shore.clock.origin == pytest.approx(T - 77.7, abs=1e-3, rel=0)
+        fields.append(shore.first.posterior.field())
+    for field in (fields[1], vehicle.first.posterior.field())[: 1 + made[0]["full"]]:
+        assert field.step == fields[0].step
+        np.testing.assert_allclose(field.mean, fields[0].mean, rtol=0, atol=1e-6)
+
+
+def test_a_lone_wild_stamp_does_not_lead_the_shore_astray():
+    shore, sent = mission(), track(40, source="b")
+    wild = sent[20] | {"time": T + 86_400, "id": "wild"}
+    assert feed(shore, [*sent[:20], wild, wild, wild, *sent[20:]]).count("accepted") == 40
+    feed(shore, track(9, start=T + 3000, source="c"))
+    assert shore.seq == 49 and shore.clock.now == 50
+
+
+def test_shore_finds_the_spike_and_the_stuck_sensor_in_full_digests():
+    vehicle, shore, sent = (
+        mission(),
+        mission(),
+        track(60) + track(61, 0, T + 90, value=21.0, id=None),
+    )
+    sent[45]["value"] = 3.0
+    for each in sent:
+        since = vehicle.seq
+        feed(vehicle, [each])
+        merge(shore, vehicle.digest("auv", since, 340)["data"])
+    assert shore.first.spikes == vehicle.first.spikes == 1
+    assert shore.first.sources["auv"].sensor.is_stuck
+    assert set(merge(shore, vehicle.digest("auv", 0, 20_000)["data"])) == {"duplicate"}
+    assert_same(*(vars(at.first.posterior.field()) for at in (vehicle, shore)))
+
+
+def test_two_vehicles_of_one_name_both_count():
+    shore = mission()
+    for value in (20.0, 21.0):
+        feed(vehicle := mission(), [{"cell": [3, 3], "step": 0, "depth": 0, "value": value}])
+        assert merge(shore, vehicle.digest("auv", 0, 340)["data"]) == ["accepted"]
+
+
 def test_a_version_1_digest_opens():
     data = bytes.fromhex((ROOT / "tests" / "fixtures" / "v3" / "digest.hex").read_text())
     name, found = digest.decode(data, [SALT.site])
@@ -190,3 +248,38 @@ def test_the_relay_copies_in_full_and_goes_on_where_it_stopped(serve, tmp_path):
         )
         with pytest.raises(Refused, match="own name"):
             own.merge(own.digest()["data"])
+    flags = "--requests", shore.requests, "--until", T + 14, "--source", "<b>one", "--rebuild"
+    assert run_json("withdraw", *flags)["withdrawn"] == 10
+
+
+def test_the_relay_keeps_to_the_keys_and_outlasts_both_daemons(serve, tmp_path):
+    (public, secret), (_, stranger) = generate(tmp_path / "own"), generate(tmp_path / "stranger")
+    keys = Keys(generate(tmp_path / "clients" / "relay")[1], public)
+    vehicle = serve("--server-key", secret, "--client-keys", tmp_path / "clients")
+    shore, sent = serve(state=tmp_path / "shore"), track(90, depth=1.0)
+    relay = "relay", vehicle.requests, shore.requests, "--from-key", public, "--key"
+
+    def sent_and_copied(first, stop):
+        with vehicle.client(keys=keys) as own, shore.client() as copy:
+            own.observe(sent[first:stop])
+            wait_for(lambda: copy.status()["accepted"] == stop)
+            assert_same(own.field(), copy.field())
+
+    with (
+        subprocess.Popen([*COMMAND, *relay, stranger, "--once"], stderr=subprocess.PIPE) as denied,
+        subprocess.Popen([*COMMAND, *relay, keys.secret, "--every", "0.1"]) as copying,
+    ):
+        try:
+            sent_and_copied(0, 30)
+            vehicle.kill()
+            vehicle.start()
+            sent_and_copied(30, 60)
+            # A shore that has lost everything is sent everything.
+            shore.kill()
+            shutil.rmtree(shore.state)
+            shore.start()
+            sent_and_copied(60, 90)
+        finally:
+            copying.terminate()
+        assert b"is the key listed" in denied.communicate()[1] and denied.returncode == 1
+    assert copying.returncode == 0

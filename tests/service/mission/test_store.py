@@ -283,7 +283,7 @@ def test_a_failed_batch_keeps_what_came_before_the_fault(reopen, monkeypatch):
     opened, measurements = reopen(), as_measurements(SAMPLES)
     apply = opened.mission.apply
 
-    def failing(entry):
+    def failing(entry, predicts=False):
         outcome = apply(entry)
         if entry["id"] == "m5":
             raise ArithmeticError

@@ -13,7 +13,7 @@ from queue import SimpleQueue
 import numpy as np
 import pytest
 
-from auvspde import InputError, prepare_model, save_emulator
+from auvspde import InputError, load_emulator, prepare_model, save_emulator
 from auvspde.simulation import river_plume
 from auvspde_service.client import Client
 from auvspde_service.commands.app import app
@@ -21,7 +21,7 @@ from auvspde_service.planner.planner import Planner
 from auvspde_service.steering.loop import Orders, Steering
 from auvspde_service.steering.timing import Timing
 from tests import scripted_vehicle as scripted
-from tests.daemons import COMMAND, Daemon, run
+from tests.daemons import COMMAND, Daemon, run, wait_for
 from tests.scripted_vehicle import MANEUVER_DONE, ScriptedVehicle, VehicleServer
 from tests.voyages import OWN_ID, vehicle_limits
 
@@ -70,13 +70,6 @@ def steer(server, daemon):
         yield start
         for _ in range(2):
             signals.put("the test is over")
-
-
-def wait_for(condition, seconds=60):
-    deadline = time.monotonic() + seconds
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
 
 
 def command(server, daemon, *flags):
@@ -203,6 +196,26 @@ def test_the_command_steers_and_obeys_sigterm_although_its_log_is_stalled(server
         wait_for(lambda: server.vehicle.outcome == scripted.SUCCESS)
         assert server.vehicle.depth < 0.5 and "surveying" in log.read()
         assert "SIGTERM" in process.communicate(timeout=30)[0] and process.returncode == 0
+
+
+def test_it_pursues_the_variable_that_it_is_told_to(server, serve, emulator, tmp_path):
+    salt = load_emulator(emulator[0])
+    save_emulator(
+        replace(salt, site=replace(salt.site, variable="temperature")), tmp_path / "t.emu"
+    )
+    both = serve(tmp_path / "t.emu", emulator=emulator[0])
+    assert "not 'oxygen'" in run(*command(server, both, "--variable", "oxygen"), ok=False).stderr
+    with (
+        both.client() as client,
+        started(
+            command(server, both, "--variable", "temp", "--dry-run", "--minutes", 1.3)
+        ) as process,
+    ):
+        # Salinity alone keeps coming, which is no use to it.
+        while process.poll() is None:
+            client.observe([{"cell": [5, 5], "step": 0, "depth": 0, "value": 30 + time.time() % 1}])
+            time.sleep(0.1)
+        assert "no measurement is reaching" in process.communicate()[1]
 
 
 def test_a_dry_run_prints_targets_inside_the_area_and_sends_nothing(

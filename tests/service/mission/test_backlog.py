@@ -1,0 +1,94 @@
+"""Another vehicle's samples from past steps."""
+
+from itertools import islice
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from auvspde.formats.packing import pack, unpack
+from auvspde.posterior import ahead, sweep
+from auvspde_service.mission.mission import Mission
+from auvspde_service.mission.settings import MissionSettings
+from tests.models import Dense, make_emulator
+
+EMULATOR = make_emulator(depths=(0.0, 2.0, 5.0))
+WINDOWS = {"sweep": {"behind": 6}, "cholesky": {"steps": 7}}
+
+
+def samples(rng, steps, each, **labels):
+    return [
+        {"cell": [int(rng.integers(3, 8)), int(rng.integers(2, 6))], "step": step}
+        | {"depth": rng.uniform(0, 5), "value": 20 + 3 * rng.normal(), **labels}
+        for step in steps
+        for _ in range(each)
+    ]
+
+
+def mission(engine="sweep", **options):
+    options |= {"engine": engine, "despike": False, "sensor_sd": 0.1}
+    return Mission(EMULATOR, MissionSettings(**options, **WINDOWS[engine]))
+
+
+def take(into, sent, predicts=False):
+    outcome = into.apply(into.admit(sent), predicts)
+    assert outcome.status == "accepted"
+    return outcome.cell_step
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 10**6), st.sampled_from(list(WINDOWS)))
+def test_maps_and_scales_are_as_if_it_had_come_in_time(seed, engine):
+    """Whatever idle work, queries and restarts come between."""
+    rng = np.random.default_rng(seed)
+    flown, live = samples(rng, range(6), 4), samples(rng, [5, 6], 4)
+    backlog = samples(rng, rng.permutation(range(1, 6)).tolist(), 4, source="b")
+    turns, streams = (
+        rng.permutation([0] * len(live) + [1] * len(backlog)),
+        [iter(live), iter(backlog)],
+    )
+    sent = flown + [next(streams[turn]) for turn in turns]
+    late, timely, jobs = mission(engine), mission(engine), []
+    for each in sent:
+        predicts = rng.random() < 0.2
+        seen = take(late, each, predicts)
+        assert "source" in each or not predicts or np.isfinite(seen.predicted_mean)
+        if (chance := rng.random()) < 0.1:
+            snapshot, late, jobs = unpack(pack(late.snapshot())), mission(engine), []
+            late.restore(snapshot)
+        elif chance < 0.2:
+            late.posterior.bias(), late.posterior.predict([(3, 3, late.posterior.now, 1.0)])
+        elif chance < 0.5:
+            now = late.posterior.now
+            jobs += ahead.maps(late.posterior, range(now, now + 1)), ahead.next_step(late.posterior)
+        for job in jobs:
+            list(islice(job, rng.integers(4)))
+    for each in sorted(sent, key=lambda at: at["step"]):
+        take(timely, each)
+    assert timely.posterior.variance_scale > 2
+    for step in (2, 6):
+        one, other = (at.posterior.field(step) for at in (late, timely))
+        np.testing.assert_allclose(
+            [one.mean, one.variance], [other.mean, other.variance], atol=1e-6
+        )
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_it_takes_one_pass_which_own_samples_do_not_wait_for(monkeypatch, first):
+    rng, own, steps = np.random.default_rng(0), mission(calibrate=False), []
+    sent, backlog = samples(rng, range(6), 3), samples(rng, range(first, 6), 10, source="b")
+    for each in sent:
+        take(own, each)
+    predict = sweep.predict
+    monkeypatch.setattr(sweep, "predict", lambda *at: steps.append(at[1]) or predict(*at))
+    monkeypatch.setattr(sweep, "smooth", None)
+    for pair in zip(backlog, samples(rng, [5], len(backlog)), strict=True):
+        sent += pair
+        for each in pair:
+            take(own, each)
+    assert not steps
+    field = own.posterior.field()
+    assert steps == [1, 2, 3, 4, 5]
+    listed = [(*at["cell"], at["step"], at["value"], at["depth"]) for at in sent]
+    Dense(EMULATOR, listed, range(6), 0.1).assert_matches(field)
