@@ -40,6 +40,7 @@ class Observations:
 
     `given` has the `lat`, `lon`, `x`, `y` and `depth` that they came with, or NaN. `flags` is 0
     for a sample that is in the maps, 1 for a spike, and 2 for one that was withdrawn on request.
+    `sources` names the vehicle that sent each, and is empty text for this one.
     """
 
     seconds: Floats
@@ -47,6 +48,7 @@ class Observations:
     values: Floats
     given: Mapping[str, Floats]
     flags: Ints | None = None
+    sources: Sequence[str] = ()
 
 
 def within_range(site: Site, mean: Floats) -> Floats:
@@ -170,6 +172,9 @@ def as_dataset(
                 "flag_meanings": "kept spike withdrawn",
             }
             variables["obs_flag"] = "obs", observations.flags.astype("i1"), flag
+        if any(observations.sources):
+            about = {"long_name": "the vehicle that sent the sample, unless the daemon's own"}
+            variables["obs_source"] = "obs", np.array(observations.sources, object), about
         coordinates["obs_time"] = "obs", (start or 0.0) + observations.seconds, clock
         for name, places in _observed_places(site, observations).items():
             coordinates[f"obs_{name}"] = "obs", places, _PLACES[name]

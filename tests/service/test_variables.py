@@ -1,6 +1,7 @@
 """Two variables through the commands, and the live page."""
 
 import json
+import re
 import shutil
 import subprocess
 import urllib.request
@@ -10,7 +11,10 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from auvspde import save_emulator
+from auvspde import load_emulator, save_emulator
+from auvspde_service.replay.source import StateSource
+from auvspde_service.report.history import read_history
+from auvspde_service.report.maps import recent_track
 from tests.daemons import COMMAND, Daemon, run, run_json
 from tests.models import make_emulator
 
@@ -64,6 +68,23 @@ def test_one_page_has_both(flown, tmp_path):
     run("report", folder / "state", *flags, "-o", folder / "page.html")
     page = browse((folder / "page.html").as_uri(), tmp_path)
     assert page.count('<h1 class="variable">') == page.count(" UTC</output>") == 2
+
+
+def test_an_export_and_a_page_keep_the_vehicles_apart(serve, small_emu, tmp_path):
+    sent = [
+        {"cell": [3 + at, 3 + bool(source)], "step": 0, "value": 20.0 + at, "source": source}
+        for at in range(3)
+        for source in (None, "=bæ")
+    ]
+    daemon = serve()
+    with daemon.client() as client:
+        client.observe(sent)
+    run("export", daemon.state, "--emulator", small_emu, "-o", tmp_path / "maps.nc")
+    with xr.open_dataset(tmp_path / "maps.nc") as maps:
+        assert maps["obs_source"].values.tolist() == ["", "=bæ"] * 3
+    emulator = load_emulator(small_emu)
+    history = read_history(StateSource(daemon.state, [emulator]), emulator)
+    assert re.findall("[ML]", recent_track(history, 0)) == list("MLLMLL")
 
 
 def test_one_column_is_not_read_as_two_variables(flown, tmp_path):

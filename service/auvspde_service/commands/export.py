@@ -27,6 +27,7 @@ def export(
             samples.column("value"),
             {name: samples.column(name) for name in ("lat", "lon", "x", "y", "depth")},
             history.flags,
+            [samples.sources[at] or "" for at in samples.indices("source")],
         )
         datasets.append(
             as_dataset(

@@ -10,7 +10,7 @@ import numpy as np
 from auvspde.types import Floats, Ints
 
 _SENT = ("time", "lat", "lon", "x", "y", "depth", "value")
-_COLUMNS = (*_SENT, "ix", "iy", "step", "level")
+_COLUMNS = (*_SENT, "ix", "iy", "step", "level", "source")
 
 
 class Samples:
@@ -18,6 +18,8 @@ class Samples:
 
     def __init__(self) -> None:
         self._numbers = array("d")
+        self.sources: list[str | None] = [None]
+        """What the numbers in the column `source` stand for. None is this vehicle."""
 
     def __len__(self) -> int:
         return len(self._numbers) // len(_COLUMNS)
@@ -26,6 +28,9 @@ class Samples:
         """`details` is the measurement's result from `observe`."""
         self._numbers.extend(sent.get(name, math.nan) for name in _SENT)
         self._numbers.extend([*details["cell"], details["step"], details.get("level") or 0])
+        if sent.get("source") not in self.sources:
+            self.sources.append(sent["source"])
+        self._numbers.append(self.sources.index(sent.get("source")))
 
     def column(self, name: str) -> Floats:
         return np.array(self._numbers[_COLUMNS.index(name) :: len(_COLUMNS)])

@@ -70,8 +70,10 @@ def track_figure(history: History) -> Figure:
 
 
 def section_figure(history: History) -> Figure:
-    samples = history.samples
-    dive = Dive(history.seconds, samples.cells(), samples.column("depth"), samples.column("value"))
+    """Along this vehicle's track or, on shore, that of the first to be heard."""
+    samples, sources = history.samples, history.samples.column("source")
+    columns = history.seconds, samples.cells(), samples.column("depth"), samples.column("value")
+    dive = Dive(*(column[sources == sources.min()] for column in columns))
     figure, (panel,) = _panels(1)
     site, known = history.emulator.site, (at for at in history.fields if np.isfinite(at.mean).any())
     maps = {field.step: within_range(site, field.mean) for field in known}

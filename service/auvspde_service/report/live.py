@@ -46,16 +46,18 @@ class View:
         version = [status.get(at) for at in ("emulator", "seq", "withdrawn", "step")], level
         if version != self._drawn[0]:
             self._drawn = version, self._maps(status, level)
-        ages = [(f"{status['name']} (this daemon)", health["measurement_age_seconds"])]
-        ages += [(name, source["age_seconds"]) for name, source in status["sources"].items()]
-        when = f"step {status['step']}"
-        if status["time"] is not None and 0 <= status["time"] < 1e11:
-            when += f", {datetime.fromtimestamp(status['time'], UTC):%Y-%m-%d %H:%M} UTC"
+        ages = [
+            f"{name}: taken {_time(at['last_time'])}, heard {_age(at['age_seconds'])}"
+            for name, at in status["sources"].items()
+        ]
+        if (own := health["measurement_age_seconds"]) is not None or not ages:
+            ages.insert(0, f"{status['name']} (this daemon): accepted {_age(own)}")
+        when = f"step {status['step']}, begun {_time(status['time'])}"
         return {
             "variables": status["variables"],
             "levels": [f"{depth:.3g} m" for depth in depths],
             "caption": f"{when}; {status['accepted']:,} samples",
-            "ages": [f"{name}: {_age(seconds)}" for name, seconds in ages],
+            "ages": ages,
             "warnings": health["warnings"],
             "maps": self._drawn[1],
         }
@@ -92,7 +94,13 @@ class View:
 
 
 def _age(seconds: float | None) -> str:
-    return "no sample since the daemon started" if seconds is None else f"{seconds:,.0f} s ago"
+    return "nothing since the daemon started" if seconds is None else f"{seconds:,.0f} s ago"
+
+
+def _time(seconds: float | None) -> str:
+    if seconds is None or not 0 <= seconds < 1e11:
+        return "at an unknown time"
+    return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%d %H:%M:%S} UTC"
 
 
 def live_server(view: View, port: int) -> ThreadingHTTPServer:

@@ -137,14 +137,16 @@ def _layout(site: Site, count: int) -> tuple[Figure, list[Axes]]:
 
 def recent_track(history: History, step: int) -> str:
     """The cells measured in the window up to `step`, as an SVG path in cells from the top left."""
-    site, path, last = history.emulator.site, [], None
-    first = min(step, history.now) - site.window
-    for ix, iy, at, _ in history.scorecard.cell_steps:
-        if first < at <= step and (ix, iy) != last:
+    site, samples, path, last = history.emulator.site, history.samples, [], (-1, -1, -1)
+    steps, sources = samples.column("step"), samples.indices("source")
+    (recent,) = np.nonzero((min(step, history.now) - site.window < steps) & (steps <= step))
+    recent = recent[np.lexsort((history.seconds[recent], sources[recent]))]
+    for ix, iy, source in np.column_stack([samples.cells(), sources])[recent].tolist():
+        if (ix, iy, source) != last:
             # Lift the pen where samples are far apart: the vehicle was elsewhere, or too deep.
-            is_jump = last is None or max(abs(ix - last[0]), abs(iy - last[1])) > 2
-            path.append(f"{'M' if is_jump else 'L'}{ix + 0.5} {len(site.y) - iy - 0.5}h0")
-            last = ix, iy
+            is_near = source == last[2] and max(abs(ix - last[0]), abs(iy - last[1])) <= 2
+            path.append(f"{'L' if is_near else 'M'}{ix + 0.5} {len(site.y) - iy - 0.5}h0")
+            last = ix, iy, source
     return "".join(path)
 
 
