@@ -127,7 +127,9 @@ def scaled(
     checkpoint: Path | None = None,
 ) -> Dynamics:
     """`dynamics` with the `[ny, nx]` `deviation`, both at step 0 and in the long run."""
-    wanted = evaluate(Gridded(deviation), grid, grid.centres, "the deviation", positive=True)
+    wanted = evaluate(
+        Gridded(deviation), grid, grid.centres, "the standard deviation", positive=True
+    )
     precision = dynamics.initial_precision
     initial = SelectedInverse(Cholesky(precision), precision).compute().diagonal()
     at_first = wanted / np.sqrt(initial)

@@ -16,7 +16,7 @@ _ARROWS_ACROSS = 14
 
 
 def ocean_figure(field: OceanField) -> Figure:
-    """The first time, the deviation over time, the mean at each level, and the place on Earth."""
+    """The first time, the standard deviation, each level's mean, and the place on Earth."""
     values = np.ma.masked_invalid(
         field.values if field.depths is not None else field.values[:, None]
     )
@@ -36,7 +36,7 @@ def ocean_figure(field: OceanField) -> Figure:
     names = [""] if field.depths is None else [f" at {depth:g} m" for depth in field.depths]
     draw_map(panels[0], site, frame, f"{field.dates[first]}{names[0]}", limits=limits)
     most = float(np.nanmax(deviation)) or 1.0
-    draw_map(panels[1], site, deviation, f"Deviation over time{names[0]}", "sd", (0, most))
+    draw_map(panels[1], site, deviation, f"Standard deviation over time{names[0]}", "sd", (0, most))
     images = [
         draw_map(panel, site, mean, f"Mean{name}")
         for panel, mean, name in zip(panels[2:], means, names, strict=False)

@@ -18,6 +18,7 @@ from auvspde_service.report.maps import recent_track
 from tests.daemons import COMMAND, Daemon, run, run_json
 from tests.models import make_emulator
 
+T = 1_800_000_000
 pytestmark = pytest.mark.xdist_group("variables")
 
 
@@ -29,7 +30,7 @@ def flown(tmp_path_factory):
     for emulator, name in ((salt, "salt.emu"), (heat, "heat.emu")):
         save_emulator(emulator, folder / name)
     rows = [
-        f"{1_800_000_000 + 9 * at},{3 + at // 7 % 5},3,{abs(0.4 * at % 8 - 4):.1f},"
+        f"{T + 9 * at},{3 + at // 7 % 5},3,{abs(0.4 * at % 8 - 4):.1f},"
         f"{20 + np.sin(at / 9):.3f},{18 + np.cos(at / 7):.3f}"
         for at in range(120)
     ]
@@ -85,6 +86,19 @@ def test_an_export_and_a_page_keep_the_vehicles_apart(serve, small_emu, tmp_path
     emulator = load_emulator(small_emu)
     history = read_history(StateSource(daemon.state, [emulator]), emulator)
     assert re.findall("[ML]", recent_track(history, 0)) == list("MLLMLL")
+
+
+def test_a_log_alone_gives_both_variables(tmp_path):
+    rows = [f"{T + 9 * at},{7 * at},{at % 9 * 9},{30 + at % 7},{8 - at % 5}" for at in range(40)]
+    (log := tmp_path / "log.csv").write_text("\n".join(["time,x,y,psal,temp", *rows]))
+    flags = "--variable", "salinity", "--variable", "temperature", "--cell-metres", 40
+    result = run_json("replay", log, *flags, "--state", state := tmp_path / "state")
+    assert [at["accepted"] for at in result["variables"].values()] == [40, 40]
+    hint = run("export", state, "-o", tmp_path / "maps.nc", ok=False).stderr
+    run("export", state, "-o", tmp_path / "maps.nc", *hint.partition(": give ")[2].split())
+    with xr.open_dataset(tmp_path / "maps.nc") as maps:
+        assert 4 < maps["mean_temperature"].mean() < 8 and 30 < maps["mean"].mean() < 36
+        assert maps["mean_temperature"].units == "degC"
 
 
 def test_one_column_is_not_read_as_two_variables(flown, tmp_path):

@@ -14,8 +14,10 @@ from auvspde.variables import usual_range, usual_units, variable_kind
 from auvspde_service.commands import flags, log_flags
 from auvspde_service.commands.terminal import check_writable, progress_bars, remark
 from auvspde_service.mission.records import is_state_folder
+from auvspde_service.protocol.digest import MAX_VARIABLES
 
 KEPT_EMULATOR = "area.emu"
+_VARIABLES = f"{__name__}.variables"
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,17 @@ def layout(
 class MissionCommand(layout.command, log_flags.LogCommand):  # type: ignore[name-defined]
     """Reads a log, and makes an emulator from it if none is given."""
 
+    def __init__(self, *arguments: Any, **settings: Any) -> None:
+        super().__init__(*arguments, **settings)
+        (variable,) = (flag for flag in self.params if flag.name == "variable")
+        variable.help += " Repeatable, with a log alone."
+
+    def invoke(self, context: Any) -> Any:
+        # Several variables are each found in the log by their own name.
+        names = context.meta[_VARIABLES] = list(dict.fromkeys(context.params["variable"] or ()))
+        context.params["variable"] = names if len(names) == 1 else None
+        return super().invoke(context)
+
 
 def area_emulator(
     paths: list[Path],
@@ -85,8 +98,6 @@ def area_emulator(
             if (wanted.levels or 1) > 1:
                 raise InputError("--levels needs depths, and the log has none: see --column")
             labels.setdefault("depth_band", None)
-    labels.setdefault("units", usual_units(variable) or units)
-    labels.setdefault("valid_range", usual_range(variable, labels["units"]))
     with progress_bars() as progress:
         emulator = prepare_area(
             extent.area,
@@ -98,11 +109,16 @@ def area_emulator(
             provenance={"area": [path.name for path in paths]},
             progress=progress,
             variable=variable,
-            **labels,
+            **_usual_labels(variable, units, labels),
         )
     for line in (*extent.remarks, *_choices(emulator)):
         remark(line)
     return extent.placed(emulator)
+
+
+def _usual_labels(variable: str, logged_units: str, given: dict[str, Any]) -> dict[str, Any]:
+    units = given.get("units", usual_units(variable) or logged_units)
+    return {"units": units, "valid_range": usual_range(variable, units)} | given
 
 
 def _choices(emulator: Emulator) -> list[str]:
@@ -124,22 +140,24 @@ def mission_emulators(
     state: Path | None = None,
     step_seconds: float | None = None,
 ) -> tuple[list[Emulator], list[Path]]:
-    """The emulators that were given, or else one from the logs, with their files.
+    """The emulators that were given, or else those of the logs, with their files.
 
-    A new one is kept in `state`, or else lasts as long as the command. `step_seconds` is a default.
+    New ones are kept in `state`, or else last as long as the command. `step_seconds` is a default.
     """
     from auvspde.formats.geojson import is_geojson
 
-    wanted = layout(context)
+    wanted, options, names = layout(context), log_flags.options(context), context.meta[_VARIABLES]
     if given:
+        if len(names) > 1:
+            raise InputError("each --emulator names its own variable: give --variable once at most")
         flags.refuse(vars(wanted), "--emulator, which has its own grid, levels and step")
         return [load_emulator(path) for path in given], given
     for folder in filter(None, (*paths, state)):
         if is_state_folder(folder):
-            kept = folder / KEPT_EMULATOR
+            kept = " --emulator ".join(map(str, filter(Path.is_file, _kept_files(folder))))
             raise InputError(
                 f"{folder} is a state folder, which needs the emulator that it was made with: "
-                f"give --emulator {kept if kept.is_file() else 'FILE'}"
+                f"give --emulator {kept or 'FILE'}"
             )
     for path in filter(is_geojson, paths):
         raise InputError(f"{path} is an area, not a log: give it to auvspde prepare --area")
@@ -147,11 +165,26 @@ def mission_emulators(
     labels = flags.given(context, ("depth_band",))
     # Only a planner needs the information map, and it may be given an emulator that is kept.
     information = None if state else False
-    emulator = area_emulator(paths, wanted, log_flags.options(context), information, **labels)
+    if len(names) > MAX_VARIABLES:
+        raise InputError(f"at most {MAX_VARIABLES} variables can be mapped together")
+    first, *others = [replace(options, variable=name) for name in names] or [options]
+    # Opened first, so that one which the log lacks is refused at once.
+    logs = [open_log(paths, each) for each in others]
+    emulators = [area_emulator(paths, wanted, first, information, **labels)]
+    for name, log in zip(names[1:], logs, strict=True):
+        site = replace(emulators[0].site, variable=name, **_usual_labels(name, log.unit, {}))
+        emulators.append(replace(emulators[0], site=site))
     folder = state or Path(context.with_resource(TemporaryDirectory()))
     folder.mkdir(parents=True, exist_ok=True)
-    check_writable(path := folder / KEPT_EMULATOR, *paths)
-    save_emulator(emulator, path)
-    if state:
-        remark(f"  kept as: {path}")
-    return [load_emulator(path)], [path]
+    files = _kept_files(folder)[: len(emulators)]
+    for emulator, path in zip(emulators, files, strict=True):
+        check_writable(path, *paths)
+        save_emulator(emulator, path)
+        if state:
+            remark(f"  kept as: {path}")
+    return [load_emulator(path) for path in files], files
+
+
+def _kept_files(folder: Path) -> list[Path]:
+    first = folder / KEPT_EMULATOR
+    return [first, *(first.with_stem(f"{first.stem}-{at + 1}") for at in range(1, MAX_VARIABLES))]

@@ -4,7 +4,7 @@ import signal
 import threading
 from typing import Annotated
 
-from typer import Argument, Typer
+from typer import Argument, Option, Typer
 
 from auvspde.errors import require_extra
 from auvspde.formats.logs import LogOptions
@@ -22,7 +22,9 @@ def imc(
     requests: connection.Requests = REQUESTS,
     key: connection.SecretKey = None,
     server_key: connection.ServerKey = None,
-    variable: log_flags.Variable = None,
+    variable: Annotated[
+        str | None, Option(help="What to send. Default: all that the daemon maps.")
+    ] = None,
     system: log_flags.System = None,
     entity: log_flags.Entity = None,
 ) -> None:

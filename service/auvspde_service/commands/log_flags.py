@@ -8,14 +8,16 @@ from auvspde.errors import InputError
 from auvspde.formats.logs import LogOptions
 from auvspde_service.commands.flags import FlagGroup
 
-Variable = Annotated[str | None, Option(help="What to read. Default: the emulator's, or salinity.")]
 System = Annotated[str | None, Option(help="The vehicle in a DUNE log, by name or number.")]
 Entity = Annotated[str | None, Option(help="The CTD in a DUNE log, by label or number.")]
 
 
 def _options(
     *,
-    variable: Variable = None,
+    variable: Annotated[
+        list[str] | None,
+        Option(help="What to read. Default: the emulator's, or salinity."),
+    ] = None,
     column: Annotated[
         list[str] | None, Option(metavar="ROLE=NAME", help="A log's column, as in value=PSAL2.")
     ] = None,
@@ -40,7 +42,7 @@ def _options(
     ] = None,
 ) -> LogOptions:
     return LogOptions(
-        variable=variable,
+        variable=variable[-1] if variable else None,
         columns=_by_role(column, "--column takes ROLE=NAME, as in --column value=PSAL2"),
         system=system,
         entity=entity,

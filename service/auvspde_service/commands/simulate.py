@@ -21,7 +21,7 @@ def simulate(
         Option(help="Time between samples. Default: one on each new cell, step or level."),
     ] = None,
     sensor_sd: flags.SensorSd = None,
-    roughness: Annotated[float, Option(help="Scales the truth's deviations.")] = 1.0,
+    roughness: Annotated[float, Option(help="Scales the truth's anomalies.")] = 1.0,
     band: Annotated[
         tuple[float, float] | None,
         Option("--yoyo", metavar="TOP BOTTOM", help="Metres. Default, with levels: through all."),
