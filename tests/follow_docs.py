@@ -12,11 +12,9 @@ from tests.data import ROOT
 
 
 def script():
-    """The pages come in the order of the README's table, read down each column."""
+    """The pages come in the order of the README's table."""
     table = (ROOT / "README.md").read_text().partition("## Manual")[2]
-    rows = [line.split("|")[1:-1] for line in table.splitlines() if line.startswith("|")]
-    columns = " ".join(" ".join(column) for column in zip(*rows, strict=True))
-    pages = re.findall(r"\((docs/[\w-]+\.md)\)", columns)
+    pages = re.findall(r"\((docs/[\w-]+\.md)\)", table)
     assert {ROOT / page for page in pages} == set((ROOT / "docs").glob("*.md"))
     yield "set -e; trap 'kill $(jobs -p) 2>/dev/null || true; wait' EXIT"
     for page in pages:
