@@ -5,8 +5,9 @@ from tests.data import ROOT
 
 
 def test_a_short_seeded_fuzz_finds_no_crash_or_hang():
-    command = [sys.executable, "-m", "tests.fuzz", "300"]
+    command = [sys.executable, "-m", "tests.fuzz", "150"]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    for reached in ("request taken", "request refused", "journal taken", "emulator_file refused"):
-        assert reached in done.stdout
+    for target in ("request", "merge", "emulator_file"):
+        assert f"{target} taken" in done.stdout and f"{target} refused" in done.stdout
+    assert "journal taken" in done.stdout

@@ -198,39 +198,27 @@ def test_the_command_steers_and_obeys_sigterm_although_its_log_is_stalled(server
         assert "SIGTERM" in process.communicate(timeout=30)[0] and process.returncode == 0
 
 
-def test_it_pursues_the_variable_that_it_is_told_to(server, serve, emulator, tmp_path):
-    salt = load_emulator(emulator[0])
-    save_emulator(
-        replace(salt, site=replace(salt.site, variable="temperature")), tmp_path / "t.emu"
-    )
-    both = serve(tmp_path / "t.emu", emulator=emulator[0])
-    assert "not 'oxygen'" in run(*command(server, both, "--variable", "oxygen"), ok=False).stderr
-    with (
-        both.client() as client,
-        started(
-            command(server, both, "--variable", "temp", "--dry-run", "--minutes", 1.3)
-        ) as process,
-    ):
-        # Salinity alone keeps coming, which is no use to it.
-        while process.poll() is None:
-            client.observe([{"cell": [5, 5], "step": 0, "depth": 0, "value": 30 + time.time() % 1}])
-            time.sleep(0.1)
-        assert "no measurement is reaching" in process.communicate()[1]
-
-
-def test_a_dry_run_prints_targets_inside_the_area_and_sends_nothing(
-    server, daemon, emulator, tmp_path
+def test_a_dry_run_of_one_variable_prints_targets_inside_the_area_and_sends_nothing(
+    server, serve, emulator, tmp_path
 ):
+    salt, heat = load_emulator(emulator[0]), tmp_path / "heat.emu"
+    save_emulator(replace(salt, site=replace(salt.site, variable="temperature")), heat)
+    daemon = serve(heat, emulator=emulator[0])
     lat, lon = emulator[1].lat, emulator[1].lon
     (south, north), (west, east) = lat[[3, 8], 0], lon[0, [3, 8]]
     ring = [[west, south], [east, south], [east, north], [west, north], [west, south]]
     (tmp_path / "a.geojson").write_text(json.dumps({"type": "Polygon", "coordinates": [ring]}))
-    done = run(
-        *command(server, daemon, "--dry-run", "--area", tmp_path / "a.geojson", "--front", 27)
-    )
-    targets = [line.replace(",", "").split() for line in done.stdout.splitlines()]
-    assert len(targets) > 3 and "60 s: no measurement is reaching" in done.stderr
-    assert "would start" not in done.stderr and "wait" not in done.stderr
+    flags = "--dry-run", "--area", tmp_path / "a.geojson", "--front", 27, "--variable", "temp"
+    with daemon.client() as client, started(command(server, daemon, *flags)) as process:
+        # Salinity alone keeps coming, which is no use to it.
+        while process.poll() is None:
+            client.observe([{"cell": [5, 5], "step": 0, "depth": 0, "value": 30 + time.time() % 1}])
+            time.sleep(0.3)
+        printed, said = process.communicate()
+    targets = [line.replace(",", "").split() for line in printed.splitlines()]
+    assert process.returncode == 0 and len(targets) > 3
+    assert "60 s: no measurement is reaching" in said
+    assert "would start" not in said and "wait" not in said
     for _, lat, lon, _, depth, *_ in targets:
         assert south < float(lat) < north and west < float(lon) < east and 0 <= float(depth) <= 4
     assert server.connections == 1 and not server.vehicle.received and not server.vehicle._unread
@@ -244,6 +232,7 @@ def test_a_dry_run_prints_targets_inside_the_area_and_sends_nothing(
         (("--max-depth", -1), "--max-depth"),
         (("--margin", "nan"), "margin"),
         (("--speed", 12), "--speed"),
+        (("--variable", "oxygen"), "not 'oxygen'"),
         (("--imc-id", "0xffff"), "--imc-id"),
         (("--home", 2.0, 64.0), "home must be in open water"),
         (("--margin", 500), "no room"),
