@@ -40,7 +40,11 @@ def test_the_daemon_loads_no_extra_and_the_library_no_service():
         code = f"import sys, {', '.join(modules)}; print(*sys.modules)"
         return set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
 
-    assert not loaded("auvspde_service.commands.app", "auvspde_service.daemon.loop") & set(HEAVY)
+    assert not loaded("auvspde_service.commands.app", "auvspde_service.daemon.loop") & {
+        *HEAVY,
+        "scipy.ndimage",
+        "scipy.spatial",
+    }
     assert not loaded("auvspde", "auvspde.simulation") & {"zmq", "auvspde_service"}
 
 

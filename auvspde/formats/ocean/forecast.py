@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import distance_transform_edt
+import scipy
 
 from auvspde.emulator import Emulator, Site
 from auvspde.errors import InputError
@@ -167,7 +167,9 @@ def _filled(site: Site, values: Floats, own: Floats) -> Floats:
             if not (is_known := np.isfinite(layer)).any():
                 layer[:] = old
             elif (is_known != np.isfinite(old)).any():
-                nearest = distance_transform_edt(~is_known, site.spacing[::-1], False, True)
+                nearest = scipy.ndimage.distance_transform_edt(
+                    ~is_known, site.spacing[::-1], False, True
+                )
                 filled = np.clip(old + (layer - old)[*nearest], *site.valid_range or (None, np.inf))
                 layer[~is_known] = filled[~is_known]
     return values

@@ -4,9 +4,8 @@ import itertools
 import math
 
 import numpy as np
+import scipy  # It loads ndimage and spatial on first use, which spares most commands the time.
 import scipy.sparse as sp
-from scipy.ndimage import map_coordinates
-from scipy.spatial import cKDTree
 
 from auvspde.emulator.georeference import EARTH_RADIUS_METRES, invert_bilinear, unit_vectors
 from auvspde.formats.ocean.positions import Positions
@@ -54,7 +53,9 @@ def _nearest(source: Floats, target: Floats) -> tuple[np.ndarray, ...]:
     known = np.flatnonzero(
         away <= np.nanmin(away) + 2 * np.linalg.norm(target - middle, axis=-1).max()
     )
-    tree = cKDTree(source.reshape(-1, 3)[known], balanced_tree=False, compact_nodes=False)
+    tree = scipy.spatial.cKDTree(
+        source.reshape(-1, 3)[known], balanced_tree=False, compact_nodes=False
+    )
     return np.unravel_index(known[tree.query(target)[1]], source.shape[:2])
 
 
@@ -100,7 +101,9 @@ class Regridder:
 
 def _sample(grid: Floats, at: Floats) -> Floats:
     parts = np.moveaxis(grid, -1, 0)
-    return np.stack([map_coordinates(part, at, order=1, mode="nearest") for part in parts], -1)
+    return np.stack(
+        [scipy.ndimage.map_coordinates(part, at, order=1, mode="nearest") for part in parts], -1
+    )
 
 
 def _fractional_indices(source: Floats, target: Floats) -> Floats:

@@ -184,11 +184,8 @@ class Handlers:
                 raise
             if entry is not None:
                 entries.append(entry)
-            name = (
-                entry.get("variable")
-                if entry
-                else self.store.mission.of(content.get("variable")).name
-            )
+            # A duplicate has no entry, but is known to be well formed.
+            name = self.store.mission.of((entry or content).get("variable")).name
             self._watch.note_measurement(outcome, self.store.mission, name, sent.get("source"))
             results.append(self._result(entry, outcome, request.details))
         self.store.record(entries, time.monotonic() - began)
