@@ -101,6 +101,14 @@ def test_a_log_alone_gives_both_variables(tmp_path):
         assert maps["mean_temperature"].units == "degC"
 
 
+def test_the_last_variable_counts_where_only_one_can(flown, tmp_path):
+    log, flags = flown[0] / "log.csv", ("--variable", "salinity", "--variable", "temperature")
+    assert run_json("replay", log, *flown[1][2:], *flags)["accepted"] == 120
+    (log := tmp_path / "log.csv").write_text("step,x,y,psal,temp\n0,0,0,30,8\n0,90,90,31,9\n")
+    run("prepare", "--area", log, "--cell-metres", 30, *flags, "-o", tmp_path / "a.emu")
+    assert load_emulator(tmp_path / "a.emu").site.variable == "temperature"
+
+
 def test_one_column_is_not_read_as_two_variables(flown, tmp_path):
     (tmp_path / "log.csv").write_text("step,ix,iy,depth,value\n0,3,3,1,20\n")
     assert "one column" in run("replay", tmp_path / "log.csv", *flown[1], ok=False).stderr

@@ -51,7 +51,11 @@ def layout(
     return Layout(step_seconds, cell_metres, level_count, max_depth)
 
 
-class MissionCommand(layout.command, log_flags.LogCommand):  # type: ignore[name-defined]
+class AreaCommand(layout.command, log_flags.LogCommand):  # type: ignore[name-defined]
+    """Takes the flags that make an emulator from an area or a log."""
+
+
+class MissionCommand(AreaCommand):
     """Reads a log, and makes an emulator from it if none is given."""
 
     def __init__(self, *arguments: Any, **settings: Any) -> None:
@@ -62,7 +66,8 @@ class MissionCommand(layout.command, log_flags.LogCommand):  # type: ignore[name
     def invoke(self, context: Any) -> Any:
         # Several variables are each found in the log by their own name.
         names = context.meta[_VARIABLES] = list(dict.fromkeys(context.params["variable"] or ()))
-        context.params["variable"] = names if len(names) == 1 else None
+        if len(names) > 1 and not context.params["emulator"]:
+            context.params["variable"] = None
         return super().invoke(context)
 
 
@@ -148,8 +153,6 @@ def mission_emulators(
 
     wanted, options, names = layout(context), log_flags.options(context), context.meta[_VARIABLES]
     if given:
-        if len(names) > 1:
-            raise InputError("each --emulator names its own variable: give --variable once at most")
         flags.refuse(vars(wanted), "--emulator, which has its own grid, levels and step")
         return [load_emulator(path) for path in given], given
     for folder in filter(None, (*paths, state)):

@@ -18,7 +18,7 @@ from auvspde_service.commands.emulator_facts import print_emulator
 from auvspde_service.commands.terminal import check_writable, progress_bars, remark
 
 
-class PrepareCommand(ocean_flags.OceanCommand, area_flags.MissionCommand):
+class PrepareCommand(ocean_flags.OceanCommand, area_flags.AreaCommand):
     """Takes the flags of both readers, and an area's."""
 
     def __init__(self, *arguments: Any, **settings: Any) -> None:
