@@ -10,7 +10,9 @@ from pathlib import Path
 import msgpack
 import zmq
 
+from auvspde.work import finish
 from auvspde_service.client import Client
+from auvspde_service.daemon.handlers import is_change
 from tests.data import NIDELVA
 
 COMMAND = [sys.executable, "-m", "auvspde_service"]
@@ -32,6 +34,15 @@ def run(*arguments, ok=True, timeout=240, **options):
 
 def run_json(*arguments, **options):
     return json.loads(run(*arguments, "--json", **options).stdout)
+
+
+def handle(handlers, request):
+    """The reply that a daemon would send, in this process."""
+    reply = finish(handlers.answer(request))
+    if is_change(request):
+        handlers.store.commit()
+        reply["durable"] = handlers.store.durable
+    return reply
 
 
 def wait_for(condition, seconds=60):

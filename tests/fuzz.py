@@ -27,6 +27,7 @@ from auvspde_service.mission.journal import JournalReader, JournalWriter
 from auvspde_service.mission.settings import MissionSettings
 from auvspde_service.mission.store import Store
 from auvspde_service.protocol import digest, messages
+from tests.daemons import handle
 from tests.models import DEPTHS, make_emulator
 
 MEMORY_BYTES, HANG_SECONDS = 2 * 2**30, 60
@@ -97,12 +98,7 @@ def mutate_value(value, rng):
 
 
 def ask(handlers, payload):
-    job = handlers.handle(messages.parse(messages.decode(payload)))
-    try:
-        while True:
-            next(job)
-    except StopIteration as done:
-        pack(done.value)
+    pack(handle(handlers, messages.parse(messages.decode(payload))))
 
 
 class Targets:

@@ -19,6 +19,7 @@ from auvspde.emulator.georeference import EARTH_RADIUS_METRES, Georeference, uni
 from auvspde.emulator.prepare import prepare
 from auvspde.emulator.site import MAX_LEVELS, Site
 from auvspde.errors import InputError
+from auvspde.linalg.low_rank import unit_columns
 from auvspde.model.dynamics import Dynamics
 from auvspde.model.grid import Grid
 from auvspde.model.spde import Diffusion
@@ -203,10 +204,8 @@ def _mixing(grid: Grid) -> Dynamics:
     steady = (rate @ rate @ (2 * identity + rate)).tocsr()
     unscaled = Dynamics((identity + rate).tocsr(), (steady + steady.T) / 2, rate)
     nodes = grid.nodes[grid.nodes >= 0]
-    picked = np.zeros((grid.size, min(len(nodes), 64)))
-    picked[nodes[np.linspace(0, len(nodes) - 1, picked.shape[1]).astype(int)], :] = np.eye(
-        picked.shape[1]
-    )
+    spread = np.linspace(0, len(nodes) - 1, min(len(nodes), 64)).astype(int)
+    picked = unit_columns(grid.size, nodes[spread])
     typical = np.median((picked * unscaled.initial.apply(picked)).sum(axis=0))
     return Dynamics(unscaled.evolution, typical * unscaled.initial_precision, typical * rate)
 

@@ -462,10 +462,8 @@ class Posterior:
         latest, is_late = self._engine.joint(rows), key.step < self._now
         step_ahead = None if is_late or not self._calibrate else self._engine.step_ahead(rows)
         scale = self.variance_scale * float(self.level_scales[key.level])
-        predictions = (Predicted(*each[:2]) for each in (latest, step_ahead or latest))
-        seen = CellStep(0.0, 0.0, 0.0, scale, level=key.level)
-        return Average(
-            seen, np.zeros(self.emulator.site.levels), next(predictions), next(predictions)
+        return Average.blank(key, self.emulator.site.levels, scale)._replace(
+            latest=Predicted(*latest[:2]), step_ahead=Predicted(*(step_ahead or latest)[:2])
         )
 
     def _postponed(self, key: Key, predicts: bool) -> Average:

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 from threadpoolctl import threadpool_limits
 
-from auvspde.errors import InputError, Refused
+from auvspde.errors import InputError
 from auvspde_service.client import NoReply
 from auvspde_service.commands import (
     bridge,
@@ -80,7 +80,7 @@ def run() -> None:
         sys.exit(app(prog_name="auvspde", standalone_mode=False))
     except typer.TyperException as error:
         _fail(getattr(error, "format_message", error.__str__)(), 2)
-    except (InputError, NoReply, Refused) as error:
+    except (InputError, NoReply) as error:
         _fail(str(error))
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

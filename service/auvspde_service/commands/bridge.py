@@ -1,7 +1,5 @@
 """`auvspde bridge`."""
 
-import signal
-import threading
 from typing import Annotated
 
 from typer import Argument, Option, Typer
@@ -10,7 +8,7 @@ from auvspde.errors import require_extra
 from auvspde.formats.logs import LogOptions
 from auvspde_service.client import Client
 from auvspde_service.commands import connection, log_flags
-from auvspde_service.commands.terminal import print_result, start_logging
+from auvspde_service.commands.terminal import print_result, start_logging, stop_on_signal
 from auvspde_service.protocol.endpoints import REQUESTS
 
 app = Typer(help="Feed a daemon from a live vehicle.")
@@ -34,9 +32,7 @@ def imc(
     from auvspde_service.bridge.outbox import Outbox
 
     vehicle = connection.vehicle_address(address)
-    stop = threading.Event()
-    for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda *_: stop.set())
+    stop = stop_on_signal()
     start_logging()
     with Client(requests, 2.0, 0, connection.client_keys(key, server_key)) as client:
         options = LogOptions(variable, system=system, entity=entity)

@@ -1,8 +1,6 @@
 """`auvspde relay`."""
 
 import math
-import signal
-import threading
 from pathlib import Path
 from typing import Annotated
 
@@ -11,7 +9,7 @@ from typer import Argument, Option
 from auvspde import InputError
 from auvspde_service.client import Client
 from auvspde_service.commands import connection
-from auvspde_service.commands.terminal import print_result, start_logging
+from auvspde_service.commands.terminal import print_result, start_logging, stop_on_signal
 
 ServerKey = Annotated[Path | None, Option(help="That daemon's .key, for CURVE.")]
 _MOST_BYTES = 2**20
@@ -37,9 +35,7 @@ def relay(
     if bool(key) != bool(from_key or to_key):
         raise InputError("CURVE needs --key, and --from-key or --to-key")
     keys = [connection.client_keys(key, at) if at else None for at in (from_key, to_key)]
-    stop = threading.Event()
-    for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda *_: stop.set())
+    stop = stop_on_signal()
     start_logging()
     with Client(origin, 5.0, 0, keys[0]) as sender, Client(target, 5.0, 0, keys[1]) as receiver:
         copier = Relay(sender, receiver, size)

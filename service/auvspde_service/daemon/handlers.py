@@ -37,19 +37,11 @@ class Handlers:
         """Seconds from the start of an `observe` to the end of its sync."""
         self._learned: dict[str | None, dict[str, Any]] = {}
 
-    def handle(self, request: messages.Message) -> Work[dict[str, Any]]:
-        """Yields while there is more to do, and returns the reply. Raises `Refused`."""
-        began = time.monotonic()
-        reply = yield from self.answer(request)
-        if is_change(request):
-            self.store.commit()
-            reply["durable"] = self.store.durable
-        if isinstance(request, messages.Observe):
-            self.latencies.append(time.monotonic() - began)
-        return reply
-
     def answer(self, request: messages.Message) -> Work[dict[str, Any]]:
-        """As `handle`, but the caller must await a change's sync, and fill in `durable`."""
+        """Yields while there is more to do, and returns the reply. Raises `Refused`.
+
+        The caller must await a change's sync, and fill in `durable`.
+        """
         if isinstance(request, messages.Observe):
             return (yield from self._observe(request))
         if isinstance(request, messages.Tick):

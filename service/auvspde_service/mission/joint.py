@@ -100,8 +100,7 @@ class JointMission:
         for index, mission in enumerate(self.variables):
             serial = mission.accepted
             outcome = outcomes[mission.name] = mission.apply(entry, predicts)
-            own = [] if outcome.cell_step is None else [(entry, outcome.cell_step)]
-            for accepted, cell_step in (*outcome.recovered, *own):
+            for accepted, cell_step in outcome.taken(entry):
                 seq, serial, sent = seq + 1, serial + 1, accepted["measurement"]
                 if sent.get("source") not in self.source_names:
                     self.source_names.append(sent["source"])

@@ -45,6 +45,11 @@ class Outcome(NamedTuple):
     withdrawn: Sequence[int] = ()
     recovered: Sequence[tuple[Entry, CellStep]] = ()
 
+    def taken(self, entry: Entry) -> list[tuple[Entry, CellStep]]:
+        """All the measurements that applying `entry` accepted, in order."""
+        own = [] if self.cell_step is None else [(entry, self.cell_step)]
+        return [*self.recovered, *own]
+
 
 class Mission:
     """`foreseen` are withdrawals to come that need a rebuild. What they name goes on arrival.

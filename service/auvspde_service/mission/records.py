@@ -28,8 +28,13 @@ def _checked_as(kind: type[Message]) -> AfterValidator:
     return AfterValidator(lambda fields: as_stored(kind.model_validate(fields, strict=False)))
 
 
+def as_requested(withdrawal: dict[str, Any]) -> dict[str, Any]:
+    """An entry's withdrawal, without what the mission decided about it."""
+    return {name: at for name, at in withdrawal.items() if name != "rebuild_until"}
+
+
 def _checked_withdrawal(fields: dict[str, Any]) -> dict[str, Any]:
-    Withdraw.model_validate({name: at for name, at in fields.items() if name != "rebuild_until"})
+    Withdraw.model_validate(as_requested(fields))
     if not isinstance(fields.get("rebuild_until", 0), int):
         raise ValueError("rebuild_until must be a serial number")
     return fields

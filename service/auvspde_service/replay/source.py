@@ -12,7 +12,7 @@ from auvspde.formats.logs import LogOptions, open_log
 from auvspde.variables import variable_kind
 from auvspde_service.mission.joint import JointMission, check_together
 from auvspde_service.mission.mission import Mission
-from auvspde_service.mission.records import StoredMission, is_state_folder, rebuilding
+from auvspde_service.mission.records import StoredMission, as_requested, is_state_folder, rebuilding
 from auvspde_service.mission.settings import MissionSettings
 
 
@@ -93,11 +93,7 @@ class StateSource:
             if "tick" in entry:
                 yield rank, {"tick": entry["tick"]}
             elif "withdraw" in entry:
-                fields = entry["withdraw"].items()
-                yield (
-                    rank,
-                    {"withdraw": {name: at for name, at in fields if name != "rebuild_until"}},
-                )
+                yield rank, {"withdraw": as_requested(entry["withdraw"])}
             elif "measurement" in entry:
                 yield rank, {**entry["measurement"], "id": entry.get("id")}
             else:

@@ -75,8 +75,8 @@ def section_figure(history: History) -> Figure:
     columns = history.seconds, samples.cells(), samples.column("depth"), samples.column("value")
     dive = Dive(*(column[sources == sources.min()] for column in columns))
     figure, (panel,) = _panels(1)
-    site, known = history.emulator.site, (at for at in history.fields if np.isfinite(at.mean).any())
-    maps = {field.step: within_range(site, field.mean) for field in known}
+    site = history.emulator.site
+    maps = {field.step: within_range(site, field.mean) for field in history.known_fields}
     draw_section(panel, site, maps, dive, history.start)
     return figure
 

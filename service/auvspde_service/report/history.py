@@ -61,6 +61,11 @@ class History:
     failure: str | None
 
     @cached_property
+    def known_fields(self) -> list[Field]:
+        """Those that have a mean."""
+        return [field for field in self.fields if np.isfinite(field.mean).any()]
+
+    @cached_property
     def seconds(self) -> Floats:
         """Of each sample, since step 0 began."""
         return self.samples.seconds(self.start, self.emulator.site.step_seconds)
@@ -85,8 +90,7 @@ def read_history(source: Source, emulator: Emulator, progress: Progress = no_pro
         if (refusal := outcome.refusal) is not None and "tick" not in entry:
             result = {"status": "rejected", "reason": refusal.reason, "message": str(refusal)}
             outcomes.add(entry.get("measurement", {}), result)
-        own = [] if outcome.cell_step is None else [(entry, outcome.cell_step)]
-        for accepted, cell_step in (*outcome.recovered, *own):
+        for accepted, cell_step in outcome.taken(entry):
             taken.append(
                 (accepted["measurement"], mission.details(accepted, cell_step), knew_scale)
             )

@@ -45,7 +45,7 @@ def most_varied(history: History) -> tuple[Field, int] | None:
     Of equals, such as flat maps, it is the latest and the shallowest.
     """
     site = history.emulator.site
-    past = [field for field in _known(history) if field.step <= history.now][::-1]
+    past = [field for field in history.known_fields if field.step <= history.now][::-1]
     if not past:
         return None
     spreads = [
@@ -57,7 +57,7 @@ def most_varied(history: History) -> tuple[Field, int] | None:
 
 def shown_fields(history: History, first: Field) -> list[Field]:
     """Evenly spread steps, the present one, and the one that is shown `first`."""
-    fields, cells = _known(history), history.emulator.site.wet.size
+    fields, cells = history.known_fields, history.emulator.site.wet.size
     count = min(len(fields), max(MIN_FRAMES, min(MAX_FRAMES, MAX_CELLS // cells)))
     spread = np.linspace(0, len(fields) - 1, count).round().astype(int)
     chosen = {history.now, first.step, *(fields[index].step for index in spread)}
@@ -96,10 +96,6 @@ def level_maps(history: History, fields: list[Field], threshold: float) -> Itera
         boxes = [[at.x0, 1 - at.y1, at.width, at.height] for at in places]
         pixels = [list(map(_coloured, images, frame)) for frame in zip(*layers, strict=True)]
         yield LevelMaps(figure, boxes, pixels)
-
-
-def _known(history: History) -> list[Field]:
-    return [field for field in history.fields if np.isfinite(field.mean).any()]
 
 
 def _layout(site: Site, count: int) -> tuple[Figure, list[Axes]]:

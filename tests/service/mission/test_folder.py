@@ -6,12 +6,12 @@ import os
 import pytest
 
 from auvspde import InputError, load_emulator
-from auvspde.work import finish
 from auvspde_service.daemon.handlers import Handlers
 from auvspde_service.mission import journal, store
 from auvspde_service.mission.settings import MissionSettings
 from auvspde_service.mission.store import Store
 from auvspde_service.protocol import messages
+from tests.daemons import handle
 from tests.models import as_measurements
 from tests.service.mission.test_store import SAMPLES, assert_holds, contents, observe
 
@@ -55,8 +55,8 @@ def test_a_folder_that_turns_up_is_waited_for_and_added_to(start, tmp_path):
     late, other = start(errno.EROFS), start()
     observe(other, SENT[:6])
     observe(late, SENT[5:])
-    finish(Handlers(late).handle(messages.Tick(step=5)))
-    finish(Handlers(late).handle(messages.Withdraw(ids=[SENT[0]["id"]])))
+    handle(Handlers(late), messages.Tick(step=5))
+    handle(Handlers(late), messages.Withdraw(ids=[SENT[0]["id"]]))
     before = contents(tmp_path / "state")
     late.maintain()
     assert "in use" in late.warnings()[0] and contents(tmp_path / "state") == before

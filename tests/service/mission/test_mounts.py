@@ -6,11 +6,11 @@ from types import SimpleNamespace
 import pytest
 
 from auvspde import load_emulator
-from auvspde.work import finish
 from auvspde_service.daemon.handlers import Handlers
 from auvspde_service.mission import mounts, store
 from auvspde_service.mission.settings import MissionSettings
 from auvspde_service.protocol import messages
+from tests.daemons import handle
 from tests.models import Dense, as_measurements, make_emulator
 from tests.service.mission.test_store import SAMPLES
 
@@ -72,9 +72,9 @@ def test_on_tmpfs_it_is_not_durable_but_rests_and_rebuilds(
     opened.maintain()
     opened._await_checkpoint()
     assert not (tmp_path / "state" / "checkpoint").exists()
-    handle = Handlers(opened).handle
-    assert not finish(handle(messages.Observe(measurements=as_measurements(SAMPLES))))["durable"]
-    reply = finish(handle(messages.Withdraw(ids=["m0"], rebuild=True)))
+    handlers = Handlers(opened)
+    assert not handle(handlers, messages.Observe(measurements=as_measurements(SAMPLES)))["durable"]
+    reply = handle(handlers, messages.Withdraw(ids=["m0"], rebuild=True))
     assert (reply["withdrawn"], reply["durable"]) == (1, False)
     posterior = opened.mission.first.posterior
     Dense(make_emulator(), SAMPLES[1:], posterior.steps).assert_matches(posterior.field())

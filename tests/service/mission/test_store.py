@@ -12,6 +12,7 @@ from auvspde_service.mission.clock import Clock
 from auvspde_service.mission.settings import MissionSettings
 from auvspde_service.mission.store import Store
 from auvspde_service.protocol import messages
+from tests.daemons import handle
 from tests.models import Dense, as_measurements, make_emulator, random_samples
 
 SAMPLES = random_samples(make_emulator(), np.repeat(range(6), 2), np.random.default_rng(0))
@@ -24,8 +25,7 @@ def reopen(small_emu, tmp_path):
 
 
 def observe(opened, measurements):
-    for _ in Handlers(opened).handle(messages.Observe(measurements=measurements)):
-        pass
+    handle(Handlers(opened), messages.Observe(measurements=measurements))
 
 
 def assert_holds(opened, samples, sensor_sd=0.0):

@@ -9,12 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from auvspde import Posterior, Refused, load_emulator
-from auvspde.work import finish
 from auvspde_service.daemon.handlers import Handlers
 from auvspde_service.mission.settings import MissionSettings
 from auvspde_service.mission.store import Store
 from auvspde_service.protocol import messages
-from tests.daemons import run, run_json
+from tests.daemons import handle, run, run_json
 from tests.models import (
     ENGINES,
     Dense,
@@ -31,7 +30,7 @@ ACTIONS = ["sample"] * 6 + ["step", "step", "late", "withdraw", "withdraw", "kil
 
 
 def ask(store, **request):
-    return finish(Handlers(store).handle(messages.parse(request)))
+    return handle(Handlers(store), messages.parse(request))
 
 
 @pytest.mark.parametrize("engine", ENGINES)

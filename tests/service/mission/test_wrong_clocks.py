@@ -11,6 +11,7 @@ from auvspde_service.daemon.handlers import Handlers
 from auvspde_service.mission.settings import MissionSettings
 from auvspde_service.mission.store import Store
 from auvspde_service.protocol import messages
+from tests.daemons import handle
 
 START, STEP_SECONDS = 1_700_000_000, 60
 # Five stamps confirm a set-back.
@@ -42,11 +43,8 @@ def flight(rng, stamp, legs):
 
 
 def send(store, measurement):
-    job = Handlers(store).handle(messages.Observe(measurements=[measurement], details=True))
-    with pytest.raises(StopIteration) as done:
-        while True:
-            next(job)
-    return done.value.value["results"][0]
+    request = messages.Observe(measurements=[measurement], details=True)
+    return handle(Handlers(store), request)["results"][0]
 
 
 def fly(emulator, folder, seed, stamp, legs=10):
