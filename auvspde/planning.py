@@ -30,7 +30,7 @@ def excursion(posterior: Posterior, threshold: float, step: int | None = None) -
 def information(posterior: Posterior) -> Floats:
     """The map of `variance_reduction` for one sample in each cell, and at each level, now."""
     site = posterior.emulator.site
-    reductions, observed = posterior._first_sample_reductions()
+    reductions, observed = posterior.first_sample_reductions()
     # A further sample only revises an observation, which the closed form does not cover.
     cells, depths = np.argwhere(site.water)[:, ::-1], [None] if site.depths is None else site.depths
     repeats = [[(*cells[cell], step, depths[level])] for step, cell, level in observed]
@@ -78,12 +78,12 @@ def _reductions(
     posterior: Posterior, candidates: Sequence[Sequence[PlaceLike]], step: int
 ) -> Iterator[Floats]:
     """For each candidate, how much each wet cell's variance at `step` would fall."""
-    site, effects = posterior.emulator.site, [posterior._effect(places) for places in candidates]
+    site, effects = posterior.emulator.site, [posterior.effect(places) for places in candidates]
     most = min(_GROUP_PLACES, max(16, _GROUP_VALUES // site.wet_levels.size))
     # The mean is the model's own, so a level's scale only weighs what is removed there.
     shares = posterior.level_scales[site.wet_levels.nonzero()[0]]
     for columns, group in _groups(effects, most):
-        among, with_map = posterior._covariances(Rows.of(list(columns), site.levels), step)
+        among, with_map = posterior.probe_covariances(Rows.of(list(columns), site.levels), step)
         by_row = np.ascontiguousarray(with_map.T)
         for effect in group:
             own = np.array([columns[row] for row, _ in effect], dtype=int)

@@ -13,7 +13,7 @@ import numpy as np
 from auvspde.emulator.emulator import Emulator
 from auvspde.errors import Refused
 from auvspde.posterior.calibration import Calibration
-from auvspde.posterior.observations import Key, Observation, Row
+from auvspde.posterior.observations import Key, Observation, Row, Rows
 from auvspde.types import Floats
 
 # The sweep engine's smoother keeps a dense matrix over the window's observations.
@@ -80,11 +80,11 @@ class Average(NamedTuple):
         exact += sign * (Fraction(value) - exact) / samples
         seen = replace(seen, count=samples, average=float(exact))
         rounding = float(exact - Fraction(seen.average))
-        return self._replace(seen=seen, weights=weights, rounding=rounding).about(means)
+        revised = self._replace(seen=seen, weights=weights, rounding=rounding)
+        return revised.about(float(weights @ means))
 
-    def about(self, means: Floats) -> "Average":
-        """With the prior mean, and so the prediction, taken from `means` at each level."""
-        prior_mean = float(self.weights @ means)
+    def about(self, prior_mean: float) -> "Average":
+        """With this prior mean, and the prediction that follows from it."""
         anomaly, variance = self.latest.at(self.weights, self.seen.level)
         seen = replace(self.seen, prior_mean=prior_mean, predicted_mean=prior_mean + anomaly)
         return self._replace(seen=replace(seen, predicted_variance=variance))
@@ -94,18 +94,31 @@ def levels_around(level: int) -> slice:
     return slice(max(level - 1, 0), level + 2)
 
 
+def rows_around(key: Key, levels: int) -> Rows:
+    """What `Predicted` is of."""
+    weights = np.eye(levels)[levels_around(key.level)]
+    return Rows(np.full(len(weights), key.step), np.full(len(weights), key.cell), weights)
+
+
 class Averages:
-    def __init__(self, emulator: Emulator, sensor_sd: float) -> None:
+    """Unless it `calibrates`, the calibration stays as it began, with every scale at one."""
+
+    def __init__(self, emulator: Emulator, sensor_sd: float, calibrates: bool) -> None:
+        self.calibrates = calibrates
         self._nuggets = emulator.level_nuggets.tolist()
         self._sensor_variance = sensor_sd**2
+        self._initial = Calibration.initial(emulator.site.levels, emulator.has_scale)
+        self._begin(self._initial)
+
+    def _begin(self, calibration: Calibration) -> None:
         self.by_key: dict[Key, Average] = {}
         self._cell_steps: Counter[tuple[int, int]] = Counter()
         # Calibration goes by step and then arrival. A revision only undoes what follows it.
         self._arrivals = count()
         self._ranks: dict[Key, tuple[int, int, Key]] = {}
         self._order: list[tuple[int, int, Key]] = []
-        self._calibrations = [Calibration.initial(emulator.site.levels, emulator.has_scale)]
-        self.last_calibration = self._calibrations[0]
+        self._calibrations = [calibration]
+        self.last_calibration = calibration if self.calibrates else self._initial
         """What `calibration` last gave."""
         self._outdated: tuple[int, ...] | None = None
         """From this rank on, the predictions a step ahead must be made anew."""
@@ -151,9 +164,13 @@ class Averages:
             self._outdated = None
         return None
 
-    def renew(self, key: Key, average: Average) -> None:
-        """Replace the first that is outdated."""
-        self.put(key, average)
+    def renew(self, key: Key, step_ahead: Predicted | None) -> None:
+        """Give the first that is outdated its prediction, if earlier steps make one."""
+        if step_ahead is not None:
+            average = self.by_key[key]._replace(step_ahead=step_ahead)
+            if math.isnan(average.seen.predicted_mean):
+                average = average._replace(latest=step_ahead).about(average.seen.prior_mean)
+            self.put(key, average)
         self._outdated = key.step, self._ranks[key][1] + 1
 
     def calibration(self) -> Calibration:
@@ -165,7 +182,8 @@ class Averages:
             self._calibrations.append(
                 before if math.isnan(anomaly) else before.after(surprise, seen.average, key.level)
             )
-        self.last_calibration = self._calibrations[-1]
+        if self.calibrates:
+            self.last_calibration = self._calibrations[-1]
         return self.last_calibration
 
     def retire(self, first_step: int) -> None:
@@ -182,8 +200,7 @@ class Averages:
         return {"averages": rows, "calibration": list(self._calibrations[0]), "outdated": outdated}
 
     def restore(self, snapshot: dict[str, Any]) -> None:
-        self._calibrations = [Calibration(*snapshot["calibration"])]
-        self.last_calibration = self._calibrations[0]
+        self._begin(Calibration(*snapshot["calibration"]))
         if snapshot["outdated"] is not None:
             self.outdate(snapshot["outdated"])
         for step, cell, level, seen, weights, *predictions, rounding in snapshot["averages"]:

@@ -14,7 +14,7 @@ from auvspde.linalg.low_rank import spans, unit_columns
 from auvspde.posterior.belief import Belief
 from auvspde.posterior.compress import compress
 from auvspde.posterior.conditional import Conditional
-from auvspde.posterior.engine import Joint
+from auvspde.posterior.engine import Engine, Joint
 from auvspde.posterior.information import SquaredCovariances
 from auvspde.posterior.kalman import predict, update
 from auvspde.posterior.observations import Key, Observation, Row, Rows, precision_changes, put
@@ -27,12 +27,12 @@ MAX_LEVELLED_BYTES = 4 * 2**30
 _COLUMNS = 64
 
 
-class CholeskyEngine:
-    """An `Engine` whose unknowns are every step's nodes at every level, and then β."""
+class CholeskyEngine(Engine):
+    """Its unknowns are every step's nodes at every level, and then β."""
 
     def __init__(self, prior: Prior, steps: int) -> None:
         _check_size(prior, steps)
-        self.steps, emulator = range(steps), prior.emulator
+        emulator = prior.emulator
         self._shape = steps, prior.levels, len(emulator.water_nodes)
         # Row `(step, level, cell)` reads that anomaly from the unknowns.
         at, level, cell = np.indices(self._shape).reshape(3, -1)
@@ -52,15 +52,16 @@ class CholeskyEngine:
             np.array([emulator.level_covariances(t, prior.variance(t), k) for t in self.steps])
             for k in (0, 1)
         ]
-        self._prior, self._now = prior, 0
+        self._prior = prior
         self._observations: dict[Key, Observation] = {}
         self._last: tuple[Row, Floats] | None = None
         self._coefficients: tuple[Floats, Floats] | None = None
         self._squares = SquaredCovariances(prior)
         self._filter = Conditional(Belief.initial(prior), {})
 
-    def advance(self, step: int) -> None:
-        self._now = step
+    @property
+    def steps(self) -> range:
+        return range(self._shape[0])
 
     def assimilate(self, key: Key, observation: Observation | None) -> None:
         old, information = self._observations.get(key), dict[Row, float]()
@@ -111,7 +112,7 @@ class CholeskyEngine:
         return finish(self.filter_at(int(rows.steps[0]))).step_ahead(rows)
 
     def squared_covariances(self, weights: Floats) -> Work[Floats]:
-        return (yield from self._squares.of((yield from self.filter_at(self._now)), weights))
+        return (yield from self._squares.of((yield from self.filter_at(self.now)), weights))
 
     def coefficients(self) -> tuple[Floats, Floats]:
         if self._coefficients is None:
@@ -133,7 +134,7 @@ class CholeskyEngine:
         self._mean, self._bands = snapshot["mean"], [snapshot["variance"], snapshot["adjacent"]]
         if self._mean.shape != self._shape:
             raise ValueError("the snapshot is of another window")
-        self._now, self._observations = now, dict(observations)
+        self.now, self._observations = now, dict(observations)
         self._filter = self._given(Belief.initial(self._prior))
         if observations:
             scales = sp.diags([seen.noise**-0.5 for seen in observations.values()])

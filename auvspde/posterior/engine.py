@@ -22,8 +22,12 @@ class Engine(Protocol):
     """The exact posterior of the anomaly, the field minus its prior mean.
 
     Maps are `[levels, water cells]`, with meaningless values under the sea floor. What returns
-    `Work` can be paused, and keeps its result for the next call.
+    `Work` can be paused, and keeps its result for the next call. The defaults are those of an
+    engine that has no idle work, and whose memory is settled when it is made.
     """
+
+    now: int = 0
+    is_exact: bool = True
 
     @property
     def steps(self) -> range:
@@ -31,6 +35,7 @@ class Engine(Protocol):
 
     def advance(self, step: int) -> None:
         """Make a later `step` the present."""
+        self.now = step
 
     def assimilate(self, key: Key, observation: Observation | None) -> None:
         """Add, replace or remove an observation of the present or an earlier step."""
@@ -66,3 +71,31 @@ class Engine(Protocol):
         self, snapshot: dict[str, Any], now: int, observations: Mapping[Key, Observation]
     ) -> None:
         """`observations` are those in the window."""
+
+    # For `Upkeep`, which says what each is for.
+
+    @property
+    def memory_share(self) -> float:
+        return 0.0
+
+    @property
+    def is_compression_due(self) -> bool:
+        return False
+
+    def check_room(self, key: Key) -> None:
+        return
+
+    def defer_compression(self) -> None:
+        return
+
+    def compression(self) -> Work[None]:
+        yield from ()
+
+    def step_change(self) -> Work[None]:
+        yield from ()
+
+    def prepare_sample(self, cells: list[int]) -> Work[None]:
+        yield from ()
+
+    def prepare_next_step(self, cells: list[int]) -> Work[None]:
+        yield from ()

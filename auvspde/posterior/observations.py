@@ -15,6 +15,11 @@ class Row(NamedTuple):
     cell: int
     weights: tuple[float, ...]
 
+    @property
+    def key(self) -> "Key":
+        """Of the observation that a sample here belongs to."""
+        return Key(self.step, self.cell, self.weights.index(max(self.weights)))
+
 
 class Rows(NamedTuple):
     """Several rows of H. `weights` is `[rows, levels]`."""

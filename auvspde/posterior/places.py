@@ -8,6 +8,7 @@ import numpy as np
 
 from auvspde.emulator.site import Site
 from auvspde.errors import Refused
+from auvspde.posterior.observations import Row
 
 _POSITION = ("cell", "x", "y", "lat", "lon")
 # Unix times are rounded to about 1e-7 s, which must not put a step's start before it.
@@ -44,3 +45,10 @@ def resolve(place: PlaceLike, site: Site, start: float | None) -> tuple[Place, f
         step = math.floor((time - start + TIME_SLACK_SECONDS) / site.step_seconds)
     cell = site.locate(**{name: place.get(name) for name in _POSITION})
     return Place(*cell, int(step or 0)), place.get("depth")
+
+
+def locate(site: Site, cell: Sequence[int], step: int, depth: float | None) -> Row:
+    """The row of H that reads a sample in the water cell `(ix, iy)`."""
+    ix, iy = cell
+    weights = site.depth_weights(ix, iy, depth)
+    return Row(step, int(site.water_index[iy, ix]), tuple(weights.tolist()))

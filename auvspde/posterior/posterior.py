@@ -12,14 +12,15 @@ from auvspde.emulator.site import MAX_WINDOW_STEPS
 from auvspde.errors import InputError, Refused
 from auvspde.linalg.low_rank import spans
 from auvspde.posterior import upgrade
-from auvspde.posterior.averages import Average, Averages, CellStep, Predicted, levels_around
+from auvspde.posterior.averages import Average, Averages, CellStep, Predicted, rows_around
 from auvspde.posterior.calibration import Calibration
 from auvspde.posterior.cholesky import CholeskyEngine
 from auvspde.posterior.engine import Engine
 from auvspde.posterior.observations import Key, Row, Rows, precision_changes
-from auvspde.posterior.places import PlaceLike, resolve
+from auvspde.posterior.places import PlaceLike, locate, resolve
 from auvspde.posterior.prior import Prior
 from auvspde.posterior.sweep import SweepEngine
+from auvspde.posterior.upkeep import Upkeep
 from auvspde.types import Floats
 from auvspde.work import Work, finish
 
@@ -74,6 +75,8 @@ class Posterior:
     now and forecasts `ahead` (default: the emulator's window less one). `cholesky` covers steps 0
     to `steps − 1`. `calibrate` learns `variance_scale`. `start`, which may be changed later, is
     the Unix time of step 0; places given by time need it, and so does a mean with `mean_times`.
+    `sweep` keeps within `memory_bytes`, by forgetting a little if it must. `upkeep` is for the
+    daemon, and may change.
     """
 
     def __init__(
@@ -87,20 +90,23 @@ class Posterior:
         ahead: int | None = None,
         steps: int | None = None,
         start: float | None = None,
+        memory_bytes: float = math.inf,
     ) -> None:
         if not 0 <= sensor_sd < 1e15:
             raise InputError("sensor_sd must be 0 or more")
         if sensor_sd and not emulator.has_scale:
             raise InputError("sensor_sd must be 0 on this emulator, which learns its own scale")
+        if not memory_bytes > 0:
+            raise InputError("memory_bytes must be more than 0")
         self.emulator, self.sensor_sd, self._start = emulator, sensor_sd, start
-        self._engine, self.behind, self.ahead = _make_engine(emulator, engine, behind, ahead, steps)
+        self._engine, self.behind, self.ahead = _make_engine(
+            emulator, engine, behind, ahead, steps, memory_bytes
+        )
         self._fixed_window = engine == "cholesky"
-        self._now = 0
-        self._averages = Averages(emulator, sensor_sd)
-        self._calibrate = calibrate
+        self._averages = Averages(emulator, sensor_sd, calibrate)
+        self.upkeep = Upkeep(emulator.site, self._engine, self._averages)
         # Where there is no mean, the first value stands in, so that an offset changes nothing else.
         self._offset = 0.0 if emulator.has_mean else math.nan
-        self._last_cell: tuple[int, int] | None = None
 
     @property
     def start(self) -> float | None:
@@ -116,7 +122,7 @@ class Posterior:
     @property
     def now(self) -> int:
         """The latest step measured or advanced to."""
-        return self._now
+        return self._engine.now
 
     @property
     def steps(self) -> range:
@@ -125,13 +131,12 @@ class Posterior:
 
     @property
     def variance_scale(self) -> float:
-        return self._calibration().scale if self._calibrate else 1.0
+        return self._calibration().scale
 
     @property
     def level_scales(self) -> Floats:
         """A variance at a level is the model's times `variance_scale` times that level's entry."""
-        shares = self._calibration().shares
-        return shares.copy() if self._calibrate else np.ones(len(shares))
+        return self._calibration().shares.copy()
 
     @property
     def knows_mean(self) -> bool:
@@ -141,11 +146,10 @@ class Posterior:
     @property
     def knows_scale(self) -> bool:
         """False while variances have no units: until the scale is learned, if there was none."""
-        if self.emulator.has_scale or not self._calibrate:
+        if self.emulator.has_scale or not self._averages.calibrates:
             return self.emulator.has_scale
-        # A backlog only adds to what is known, so there is no need to wait for it.
-        is_behind = self._averages.first_outdated() is not None
-        was_known = is_behind and self._averages.last_calibration.is_known
+        # Late samples only add to what is known, so there is no need to wait for them.
+        was_known = self.upkeep.is_behind and self._averages.last_calibration.is_known
         return was_known or self._calibration().is_known
 
     def observe(
@@ -159,13 +163,34 @@ class Posterior:
         lat: float | None = None,
         lon: float | None = None,
         depth: float | None = None,
+        predict: bool = True,
     ) -> CellStep:
         """Take in one sample, advancing to `step` if that is later than now.
 
+        Samples of past steps are only noted, and are caught up with in one pass when a result is
+        needed. Without `predict`, which changes no map or scale, the prediction may be NaN.
         Raises `Refused`, and changes nothing, if the sample cannot be used.
         """
-        cell = self.emulator.site.locate(cell=cell, x=x, y=y, lat=lat, lon=lon)
-        return self._observe(value, cell, int(step), depth)
+        site, step = self.emulator.site, int(step)
+        cell = site.locate(cell=cell, x=x, y=y, lat=lat, lon=lon)
+        site.check_sample(value, depth)
+        row = locate(site, cell, step, depth)
+        key = row.key
+        if step < self.steps.start:
+            reason = "too_late" if step >= 0 else "before_start"
+            raise Refused(reason, f"step {step} is before the window, {self._span}")
+        if step <= self.now and not self._fixed_window:
+            self._averages.check_room(key)
+        self.advance(step)
+
+        average = self._averages.by_key.get(key) or self._new_average(key, predict)
+        if not self.knows_mean:
+            self._offset = float(value)
+        average = average.plus(float(value), np.array(row.weights), self._column_means(key))
+        self._put(key, average)
+        if step < self.now:
+            self._averages.outdate(step)
+        return average.seen
 
     def withdraw(self, samples: Iterable[tuple[int, int, int, float | None, float]]) -> None:
         """Take back samples that were observed, each as `(ix, iy, step, depth, value)`.
@@ -174,8 +199,8 @@ class Posterior:
         """
         site, revised, values = self.emulator.site, dict[Key, Average | None](), set[float]()
         for ix, iy, step, depth, value in samples:
-            weights = site.depth_weights(*site.locate(cell=(ix, iy)), depth)
-            key = Key(self.check_step(step), int(site.water_index[iy, ix]), int(weights.argmax()))
+            row = locate(site, site.locate(cell=(ix, iy)), self.check_step(step), depth)
+            key, weights = row.key, np.array(row.weights)
             if (average := revised.get(key, self._averages.by_key.get(key))) is None:
                 raise Refused("invalid", f"no sample is left in cell [{ix}, {iy}] at step {step}")
             means, is_last = self._column_means(key), average.seen.count == 1
@@ -193,7 +218,7 @@ class Posterior:
 
     def advance(self, step: int) -> None:
         """Make `step` the present, if it is later than now."""
-        if step <= self._now:
+        if step <= self.now:
             return
         if self._fixed_window and step not in self.steps:
             raise Refused("past_window", f"step {step} is past cholesky's window, {self._span}")
@@ -202,9 +227,8 @@ class Posterior:
                 "past_window", f"this emulator cannot go past step {self.emulator.last_step}"
             )
         if (key := self._averages.first_outdated()) and key.step < step - self.behind:
-            finish(self._catch_up())
+            finish(self.upkeep.catch_up())
         self._engine.advance(step)
-        self._now = step
         self._averages.retire(self.steps.start)
 
     def field(self, step: int | None = None) -> Field:
@@ -244,7 +268,7 @@ class Posterior:
         Without a `step`, the second has no rows.
         """
         rows, wet = self._rows(places), self.emulator.site.wet_levels
-        among, with_map = self._covariances(rows, step)
+        among, with_map = self.probe_covariances(rows, step)
         factors = self._sd_factors(rows) / math.sqrt(self.variance_scale)
         if step is not None:
             with_map *= np.sqrt(self.level_scales)[wet.nonzero()[0], None]
@@ -274,13 +298,13 @@ class Posterior:
 
     def precision_gain(self, place: PlaceLike, samples: int = 1) -> float:
         """What more samples would add to the precision of the observation at `place`."""
-        level = int(np.argmax(self._row(place).weights))
-        gain = sum(precision for _, precision in self._effect([place] * samples))
+        level = self._row(place).key.level
+        gain = sum(precision for _, precision in self.effect([place] * samples))
         return gain / float(self.level_scales[level])
 
     def check_step(self, step: int | None) -> int:
         """`step`, or now; refused if it is outside the window."""
-        step = self._now if step is None else int(step)
+        step = self.now if step is None else int(step)
         if step not in self.steps:
             raise Refused("outside_window", f"step {step} is outside the window, {self._span}")
         return step
@@ -288,87 +312,28 @@ class Posterior:
     def snapshot(self) -> dict[str, Any]:
         """The state, as numbers and arrays, for `restore` on a new posterior of equal settings."""
         parts = {"offset": self._offset, "engine": self._engine.snapshot()}
-        return {"version": upgrade.VERSION, "now": self._now, **parts, **self._averages.snapshot()}
+        return {"version": upgrade.VERSION, "now": self.now, **parts, **self._averages.snapshot()}
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         """Take up a `snapshot` that this release or any earlier one made."""
         snapshot = upgrade.upgraded(snapshot, self.emulator)
-        averages = self._averages = Averages(self.emulator, self.sensor_sd)
-        self._now, self._offset = snapshot["now"], snapshot["offset"]
+        averages, self._offset = self._averages, snapshot["offset"]
         averages.restore(snapshot)
         observations = {key: averages.observation(key, at) for key, at in averages.by_key.items()}
-        self._engine.restore(snapshot["engine"], self._now, observations)
+        self._engine.restore(snapshot["engine"], snapshot["now"], observations)
 
     def noise(self, seen: CellStep) -> float:
         """The model's variance of an observation about the field."""
         return self._averages.noise(seen.level, seen.count)
 
-    # The rest is for this package alone: `planning` and `ahead` use some of it.
+    # The next three are what `planning` is built on.
 
-    def _observe(
-        self,
-        value: float,
-        cell: tuple[int, int],
-        step: int,
-        depth: float | None,
-        is_foreign: bool = False,
-        predicts: bool = True,
-    ) -> CellStep:
-        """See `ahead.observe`."""
-        site, averages, (ix, iy) = self.emulator.site, self._averages, cell
-        site.check_sample(value, depth)
-        weights = site.depth_weights(ix, iy, depth)
-        key = Key(step, int(site.water_index[iy, ix]), int(weights.argmax()))
-        if step < self.steps.start:
-            reason = "too_late" if step >= 0 else "before_start"
-            raise Refused(reason, f"step {step} is before the window, {self._span}")
-        if step <= self._now and not self._fixed_window:
-            averages.check_room(key)
-        self.advance(step)
-
-        self._offset = self._offset if self.knows_mean else float(value)
-        is_backlog, outdated = is_foreign and step < self._now, averages.first_outdated()
-        # Catching up will reach this one too, and give it the same prediction a step ahead.
-        is_in_line = outdated is not None and outdated.step < step == self._now
-        if is_backlog or (is_in_line and not predicts):
-            average = averages.by_key.get(key) or self._postponed(key, predicts)
-        else:
-            finish(self._catch_up())
-            average = averages.by_key.get(key) or self._predicted(key)
-        average = average.plus(float(value), weights, self._column_means(key))
-        self._put(key, average)
-        if is_backlog:
-            averages.outdate(step)
-        if not is_foreign:
-            self._last_cell = ix, iy
-        return average.seen
-
-    def _catch_up(self) -> Work[None]:
-        """Make the outdated predictions anew, in one pass of the filter."""
-        while (key := self._averages.first_outdated()) is not None:
-            for _ in self._engine.filter_at(key.step):
-                yield
-                if self._averages.first_outdated() != key:
-                    break
-            else:
-                average = self._averages.by_key[key]
-                if (found := self._engine.step_ahead(self._around(key))) is not None:
-                    average = average._replace(step_ahead=Predicted(*found[:2]))
-                    if math.isnan(average.seen.predicted_mean):
-                        average = average._replace(latest=average.step_ahead)
-                self._averages.renew(key, average.about(self._column_means(key)))
-                yield
-
-    def _calibration(self) -> Calibration:
-        finish(self._catch_up())
-        return self._averages.calibration()
-
-    def _effect(self, places: Sequence[PlaceLike]) -> list[tuple[Row, float]]:
+    def effect(self, places: Sequence[PlaceLike]) -> list[tuple[Row, float]]:
         """What one more sample at each of `places` would add to the precision."""
         averages, revised = self._averages, dict[Key, Average]()
         for place in places:
-            step, cell, weights = self._row(place)
-            key = Key(step, cell, weights.index(max(weights)))
+            row = self._row(place)
+            key, weights = row.key, row.weights
             average = (
                 revised.get(key) or averages.by_key.get(key) or Average.blank(key, len(weights))
             )
@@ -381,30 +346,27 @@ class Posterior:
             changes += precision_changes(old, averages.observation(key, average))
         return [(row, precision / self.variance_scale) for row, precision in changes]
 
-    def _covariances(self, rows: Rows, step: int | None = None) -> tuple[Floats, Floats]:
-        """Like `_effect`, this has `variance_scale` but not `level_scales`."""
+    def probe_covariances(self, probes: Rows, step: int | None = None) -> tuple[Floats, Floats]:
+        """Like `effect`, this has `variance_scale` but not `level_scales`."""
         step, wet = None if step is None else self.check_step(step), self.emulator.site.wet_levels
-        if not rows.size:
+        if not probes.size:
             return np.empty((0, 0)), np.empty((0 if step is None else int(wet.sum()), 0))
-        _, among, maps = self._engine.joint(rows, step)
-        with_map = np.empty((0, rows.size)) if maps is None else maps[wet]
+        _, among, maps = self._engine.joint(probes, step)
+        with_map = np.empty((0, probes.size)) if maps is None else maps[wet]
         return self.variance_scale * (among + among.T) / 2, self.variance_scale * with_map
 
-    def _first_sample_reductions(self) -> tuple[Floats, list[Key]]:
+    def first_sample_reductions(self) -> tuple[Floats, list[Key]]:
         """The information map of the wet cells, and the observations at which it does not hold."""
         noise = self.emulator.level_nuggets[:, None] + self.sensor_sd**2
         shares = finish(self._engine.squared_covariances(self.level_scales)) / (
-            self._maps(self._now)[1] + noise
+            self._maps(self.now)[1] + noise
         )
-        observed = [key for key in self._averages.by_key if key.step == self._now]
+        observed = [key for key in self._averages.by_key if key.step == self.now]
         return self.variance_scale * shares, observed
 
-    def _cells_in_reach(self) -> list[int]:
-        """The last sample's water cell, and those beside it."""
-        if self._last_cell is None:
-            return []
-        around = tuple(slice(max(at - 1, 0), at + 2) for at in reversed(self._last_cell))
-        return [at for at in self.emulator.site.water_index[around].ravel().tolist() if at >= 0]
+    def _calibration(self) -> Calibration:
+        finish(self.upkeep.catch_up())
+        return self._averages.calibration()
 
     @property
     def _span(self) -> str:
@@ -413,8 +375,7 @@ class Posterior:
     def _row(self, place: PlaceLike) -> Row:
         site = self.emulator.site
         (ix, iy, step), depth = resolve(place, site, self.start)
-        weights = tuple(site.depth_weights(ix, iy, depth).tolist())
-        return Row(self.check_step(step), int(site.water_index[iy, ix]), weights)
+        return locate(site, (ix, iy), self.check_step(step), depth)
 
     def _rows(self, places: Sequence[PlaceLike]) -> Rows:
         return Rows.of([self._row(place) for place in places], self.emulator.site.levels)
@@ -427,22 +388,19 @@ class Posterior:
             self._averages.put(key, average)
 
     def _renew_means(self) -> None:
-        old = dict(self._averages.by_key)
-        renewed = {key: average.about(self._column_means(key)) for key, average in old.items()}
-        moved = [key for key in old if renewed[key].seen.prior_mean != old[key].seen.prior_mean]
-        for key in moved:
-            self._put(key, renewed[key])
+        moved = []
+        for key, average in list(self._averages.by_key.items()):
+            prior_mean = float(average.weights @ self._column_means(key))
+            if prior_mean != average.seen.prior_mean:
+                self._put(key, average.about(prior_mean))
+                moved.append(key.step)
         if moved:
-            self._outdate_after(min(moved).step)
+            self._outdate_after(min(moved))
 
     def _outdate_after(self, changed_step: int) -> None:
         """What was predicted from a step that has changed since would mislead the calibration."""
-        if self._calibrate:
+        if self._averages.calibrates:
             self._averages.outdate(changed_step + 1)
-
-    def _around(self, key: Key) -> Rows:
-        weights = np.eye(self.emulator.site.levels)[levels_around(key.level)]
-        return Rows(np.full(len(weights), key.step), np.full(len(weights), key.cell), weights)
 
     def _column_means(self, key: Key) -> Floats:
         return self.emulator.site.level_means(key.step, self.start)[:, key.cell] + self._offset
@@ -457,43 +415,45 @@ class Posterior:
     def _maps(self, step: int) -> tuple[Floats, Floats]:
         return finish(self._engine.maps(range(step, step + 1)))[0]
 
-    def _predicted(self, key: Key) -> Average:
-        rows = self._around(key)
-        latest, is_late = self._engine.joint(rows), key.step < self._now
-        step_ahead = None if is_late or not self._calibrate else self._engine.step_ahead(rows)
-        scale = self.variance_scale * float(self.level_scales[key.level])
-        return Average.blank(key, self.emulator.site.levels, scale)._replace(
-            latest=Predicted(*latest[:2]), step_ahead=Predicted(*(step_ahead or latest)[:2])
+    def _new_average(self, key: Key, predict: bool) -> Average:
+        """With no samples yet, and with those predictions that cannot be left to `catch_up`."""
+        levels, outdated = self.emulator.site.levels, self._averages.first_outdated()
+        is_in_line = outdated is not None and outdated.step < key.step
+        can_wait = key.step < self.now or (is_in_line and not predict)
+        calibration = self._averages.last_calibration if can_wait else self._calibration()
+        average = Average.blank(
+            key, levels, calibration.scale * float(calibration.shares[key.level])
         )
-
-    def _postponed(self, key: Key, predicts: bool) -> Average:
-        known = self._averages.last_calibration
-        scale = known.scale * float(known.shares[key.level]) if self._calibrate else 1.0
-        blank = Average.blank(key, self.emulator.site.levels, scale)
-        if not predicts:
-            return blank
-        return blank._replace(latest=Predicted(*self._engine.joint(self._around(key))[:2]))
+        if can_wait and not predict:
+            return average
+        rows = rows_around(key, levels)
+        latest = self._engine.joint(rows)
+        average = average._replace(latest=Predicted(latest.mean, latest.covariance))
+        if can_wait:
+            return average
+        step_ahead = (self._averages.calibrates and self._engine.step_ahead(rows)) or latest
+        return average._replace(step_ahead=Predicted(step_ahead.mean, step_ahead.covariance))
 
     # Deprecated. Release 0.2 had these names, so they go on working.
 
-    effect, first_sample_reductions = _effect, _first_sample_reductions
-
-    def probe_covariances(self, probes: Rows, step: int | None = None) -> tuple[Floats, Floats]:
-        return self._covariances(probes, step)
-
     def work_ahead(self, neighbours: bool = True, step_may_end: bool = True) -> Work[None]:
-        return self.work_on_maps([self._now])
+        return self.work_on_maps([self.now])
 
     def work_on_maps(self, steps: Iterable[int], between_levels: bool = False) -> Work[None]:
         for step in (step for step in steps if step in self.steps):
-            yield from self._engine.maps(range(step, step + 1))
+            yield from self.upkeep.maps(range(step, step + 1))
 
     def work_on_information(self) -> Work[None]:
-        yield from self._engine.squared_covariances(self.level_scales)
+        return self.upkeep.information()
 
 
 def _make_engine(
-    emulator: Emulator, name: str, behind: int | None, ahead: int | None, steps: int | None
+    emulator: Emulator,
+    name: str,
+    behind: int | None,
+    ahead: int | None,
+    steps: int | None,
+    memory_bytes: float,
 ) -> tuple[Engine, int, int]:
     """The engine, and how many steps it can reach behind and ahead of now."""
     window = emulator.site.window
@@ -503,11 +463,8 @@ def _make_engine(
     if not all(0 <= count <= MAX_WINDOW_STEPS for count in (behind, ahead, steps)) or steps < 1:
         raise InputError(f"behind and ahead must be 0 to {MAX_WINDOW_STEPS}, and steps at least 1")
     if name == "sweep":
-        return (
-            SweepEngine(Prior(emulator, cached_steps=behind + ahead + 2), behind, ahead),
-            behind,
-            ahead,
-        )
+        prior = Prior(emulator, cached_steps=behind + ahead + 2)
+        return SweepEngine(prior, behind, ahead, memory_bytes), behind, ahead
     if name == "cholesky":
         return CholeskyEngine(Prior(emulator), steps), max(behind, steps - 1), max(ahead, steps - 1)
     raise InputError(f"the engine must be sweep or cholesky, not {name!r}")

@@ -14,7 +14,7 @@ from auvspde.errors import Refused
 from auvspde.posterior.belief import Belief
 from auvspde.posterior.compress import compress, footprint
 from auvspde.posterior.conditional import Conditional
-from auvspde.posterior.engine import Joint
+from auvspde.posterior.engine import Engine, Joint
 from auvspde.posterior.information import SquaredCovariances
 from auvspde.posterior.kalman import predict, smooth, update
 from auvspde.posterior.maps import Maps
@@ -29,26 +29,24 @@ from auvspde.work import Task, Work, finish
 _ANCHOR_STEPS, _LARGE_ANCHOR_STEPS, _LARGE_BYTES = 3, 9, 2**24
 # Compressing takes memory by the square of the columns, so it cannot wait for many more than this.
 _MOST_NEW_COLUMNS = 2048
+# The filter may go this far past a large anchor whose compression is deferred.
+_GRACE_STEPS = 3
 # At its peak the engine holds up to this many times one anchor's `footprint`.
 _PEAK_FOOTPRINTS = 4.5
 
 
-class SweepEngine:
-    """An `Engine` that computes only what is asked for.
+class SweepEngine(Engine):
+    """It computes only what is asked for.
 
     A filter answers for now and later. Every few steps its belief is kept as an *anchor*, and is
     compressed. A past step is smoothed from an anchor, and a late sample sends the filter back to
     one.
     """
 
-    def __init__(self, prior: Prior, behind: int, ahead: int) -> None:
+    def __init__(self, prior: Prior, behind: int, ahead: int, memory_bytes: float) -> None:
         self._prior, self._behind, self._ahead = prior, behind, ahead
-        self.memory_bytes = math.inf
-        self.is_exact = True
-        """False once an anchor has had to forget something to fit in `memory_bytes`."""
-        self.grace_steps = 0
-        """How far the filter may go past a large anchor that is left to `compress_anchor`."""
-        self._now = 0
+        self.memory_bytes = memory_bytes
+        self._grace_steps = 0
         self._observations: dict[int, dict[Key, Observation]] = {}
         self._anchors = [Belief.initial(prior)]
         self._compression: tuple[Belief, Task[Belief]] | None = None
@@ -61,11 +59,12 @@ class SweepEngine:
         self._restart(self._anchors[0])
 
     @property
-    def steps(self) -> range:
-        return range(max(self._now - self._behind, 0), self._now + self._ahead + 1)
+    def _now(self) -> int:
+        return self.now
 
-    def advance(self, step: int) -> None:
-        self._now = step
+    @property
+    def steps(self) -> range:
+        return range(max(self.now - self._behind, 0), self.now + self._ahead + 1)
 
     def assimilate(self, key: Key, observation: Observation | None) -> None:
         self._next = None
@@ -80,35 +79,35 @@ class SweepEngine:
             self._smoother = None
 
     def maps(self, steps: range) -> Work[list[tuple[Floats, Floats]]]:
-        if self._now in steps:
-            self._maps_asked_at = self._now
+        if self.now in steps:
+            self._maps_asked_at = self.now
         maps = yield from self._answering(steps.start)
         return (yield from maps.at(steps if maps is self._filter else steps[:1]))
 
     def marginals(self, rows: Rows) -> tuple[Floats, Floats]:
-        first = int(rows.steps.min(initial=self._now))
+        first = int(rows.steps.min(initial=self.now))
         return finish(self._answering(first)).conditional.marginals(rows)
 
     def joint(self, rows: Rows, step: int | None = None) -> Joint:
-        first = int(rows.steps.min(initial=self._now if step is None else step))
+        first = int(rows.steps.min(initial=self.now if step is None else step))
         return finish(self._answering(first)).conditional.joint(rows, step)
 
     def filter_at(self, step: int) -> Work[None]:
         if self._present.belief.step > step:
             self._restart(self._belief_before(step))
-        return self.filter_to(step)
+        return self._filter_to(step)
 
     def step_ahead(self, rows: Rows) -> Joint | None:
         finish(self.filter_at(int(rows.steps[0])))
         return self._present.step_ahead(rows)
 
     def squared_covariances(self, weights: Floats) -> Work[Floats]:
-        yield from self.filter_to(self._now)
+        yield from self._filter_to(self.now)
         return (yield from self._squares.of(self._present, weights))
 
     def coefficients(self) -> tuple[Floats, Floats]:
         # β never changes, so `status` need not wait for a step change that a tick began.
-        finish(self.filter_to(max(self._observations, default=0)))
+        finish(self._filter_to(max(self._observations, default=0)))
         return self._present.coefficients()
 
     def draw(self, step: int, count: int, rng: np.random.Generator) -> Floats:
@@ -133,7 +132,7 @@ class SweepEngine:
     def restore(
         self, snapshot: dict[str, Any], now: int, observations: Mapping[Key, Observation]
     ) -> None:
-        self._now, self.is_exact = now, snapshot["is_exact"]
+        self.now, self.is_exact = now, snapshot["is_exact"]
         self._observations, self._smoother, self._compression = {}, None, None
         self._anchors = [Belief.restored(self._prior, stored) for stored in snapshot["beliefs"]]
         earlier = {
@@ -175,10 +174,16 @@ class SweepEngine:
     # Work that a daemon does between requests. None of it changes a result.
 
     @property
-    def has_anchor_to_compress(self) -> bool:
+    def is_compression_due(self) -> bool:
         return self._compression is not None
 
-    def compress_anchor(self) -> Work[None]:
+    def defer_compression(self) -> None:
+        self._grace_steps = _GRACE_STEPS
+
+    def step_change(self) -> Work[None]:
+        return self._filter_to(self.now)
+
+    def compression(self) -> Work[None]:
         """Compress the newest anchor, and redo any steps that the filter has taken since."""
         if (pending := self._compression) is None:
             return
@@ -191,14 +196,14 @@ class SweepEngine:
 
     def prepare_sample(self, cells: list[int]) -> Work[None]:
         """Prepare for a sample in one of `cells` at the present step."""
-        yield from self.filter_to(self._now)
+        yield from self._filter_to(self.now)
         yield from self._prepare(self._filter, cells)
 
     def prepare_next_step(self, cells: list[int]) -> Work[None]:
         """Likewise for a first sample in the next step. Any other sample makes that void."""
-        yield from self.filter_to(self._now)
-        if self._now < self._prior.emulator.last_step:
-            following = self._next = self._next or self._following(self._now + 1)
+        yield from self._filter_to(self.now)
+        if self.now < self._prior.emulator.last_step:
+            following = self._next = self._next or self._following(self.now + 1)
             yield
             for _ in self._prepare(following, cells):
                 if self._next is not following:
@@ -211,7 +216,7 @@ class SweepEngine:
         yield
         self._prior.variance(step)
         # What was asked for lately will be asked for again.
-        if self._maps_asked_at >= self._now - 1:
+        if self._maps_asked_at >= self.now - 1:
             yield from maps.at(range(step, step + 1))
 
     # The filter and its anchors
@@ -222,8 +227,8 @@ class SweepEngine:
 
     def _answering(self, step: int) -> Work[Maps]:
         """What answers for `step` and for all later ones."""
-        yield from self.filter_to(self._now if step >= self._now else self.steps.start)
-        if step >= self._now:
+        yield from self._filter_to(self.now if step >= self.now else self.steps.start)
+        if step >= self.now:
             return self._filter
         if step < self.steps.start:
             raise Refused("outside_window", f"step {step} has just left the window")
@@ -255,14 +260,14 @@ class SweepEngine:
         self._next = None
         self._squares.forget()
 
-    def filter_to(self, step: int) -> Work[None]:
+    def _filter_to(self, step: int) -> Work[None]:
         while (at := self._present.belief.step) < step:
             stop = min(
                 later for later in (*self._observations, self.steps.start, step) if later > at
             )
-            grace = self.grace_steps if _is_large(anchor := self._anchors[-1]) else 0
+            grace = self._grace_steps if _is_large(anchor := self._anchors[-1]) else 0
             if self._compression and (stop - anchor.step > grace or self._is_anchor_due(stop)):
-                yield from self.compress_anchor()
+                yield from self.compression()
                 continue
             is_ready = self._next is not None and self._next.conditional.belief.step == stop
             following = self._next if self._next and is_ready else self._following(stop)

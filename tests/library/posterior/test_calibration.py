@@ -5,7 +5,7 @@ from auvspde import Posterior
 from auvspde.posterior.calibration import Calibration
 from auvspde.scoring import coverage
 from auvspde.simulation import simulate_mission
-from tests.models import DEPTHS, ENGINES, EXACT, Dense, make_emulator, observe_all
+from tests.models import DEPTHS, ENGINES, EXACT, Dense, make_emulator, observe_all, random_samples
 
 
 def fly(seed, roughness=1.0, spike_at=None, **settings):
@@ -76,6 +76,22 @@ def test_the_misses_are_those_of_dense_predictions_from_earlier_steps(engine):
     assert posterior.variance_scale == pytest.approx(expected.scale, rel=EXACT)
     assert posterior.level_scales == pytest.approx(expected.shares, rel=EXACT)
     assert np.ptp(posterior.level_scales) > 0.1
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("predict", [True, False])
+def test_the_scales_do_not_depend_on_which_step_came_first(engine, predict):
+    emulator = make_emulator(depths=DEPTHS, bias=True)
+    samples = random_samples(emulator, np.repeat(range(4), 5), np.random.default_rng(0))
+    timely = observe_all(Posterior(emulator, engine=engine), samples)
+    late = Posterior(emulator, engine=engine)
+    for ix, iy, step, value, depth in sorted(samples, key=lambda each: (0, 3, 2, 1)[each[2]]):
+        seen = late.observe(value, cell=(ix, iy), step=step, depth=depth, predict=predict)
+        assert np.isfinite(seen.predicted_mean) or not predict
+    assert late.upkeep.is_behind
+    assert late.variance_scale == pytest.approx(timely.variance_scale, rel=EXACT)
+    assert late.level_scales == pytest.approx(timely.level_scales, rel=EXACT)
+    assert not late.upkeep.is_behind
 
 
 def test_a_stuck_sensor_teaches_the_scale_nothing():

@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 
 from auvspde import InputError, Posterior, Refused, information, score
 from auvspde.formats.packing import pack, unpack
-from auvspde.posterior import ahead
 from auvspde.work import finish
 from tests.models import (
     DEPTHS,
@@ -23,7 +22,6 @@ from tests.models import (
 )
 
 each_engine = pytest.mark.parametrize("engine", ENGINES)
-IDLE_WORK = ahead.next_sample, ahead.compression, ahead.next_step
 sensor_sds = st.sampled_from([0.0, 0.3])
 
 
@@ -36,6 +34,11 @@ def any_size(request, monkeypatch):
         monkeypatch.setattr("auvspde.posterior.compress._BLOCK_COLUMNS", 8)
         monkeypatch.setattr("auvspde.posterior.conditional._ROWS_AT_ONCE", 5)
         monkeypatch.setattr("auvspde.posterior.maps._FEW_WHEN_NOT_CARRIED", 2)
+
+
+def idle_work(posterior, sample):
+    upkeep, cell = posterior.upkeep, sample[:2]
+    return [upkeep.next_sample(cell), upkeep.compression(), upkeep.next_step(cell)]
 
 
 def assert_exact(posterior, samples):
@@ -83,10 +86,10 @@ def test_gaps_late_samples_restarts_and_idle_time_leave_it_exact(emulator, moves
             snapshot, busy, paused = busy.snapshot(), Posterior(emulator, **settings), []
             busy.restore(unpack(pack(snapshot)))
         # Work that is begun, overtaken by samples, and taken up again.
-        ahead.defer_compression(busy)
-        paused += [work(busy) for work in (*IDLE_WORK, ahead.information)]
+        busy.upkeep.defer_compression()
+        paused += [*idle_work(busy, sample), busy.upkeep.information()]
         past, forecasts = int(rng.choice(busy.steps)), range(busy.now + 1, busy.steps.stop)
-        paused += [ahead.maps(busy, range(past, past + 1)), ahead.maps(busy, forecasts)]
+        paused += [busy.upkeep.maps(range(past, past + 1)), busy.upkeep.maps(forecasts)]
         for index in rng.integers(max(len(paused) - 18, 0), len(paused), rng.integers(60)):
             next(paused[index], None)
     assert_exact(busy, samples)
@@ -106,8 +109,8 @@ def test_maps_are_exact_when_all_work_ahead_is_done_between_samples(emulator, se
         np.testing.assert_allclose(information(posterior), expected, rtol=EXACT, atol=1e-9)
         now = range(field.step, field.step + 1)
         Dense(emulator, samples[:count], now, sensor_sd).assert_matches(field)
-        for work in IDLE_WORK if rng.random() < 0.8 else ():
-            finish(work(posterior))
+        for work in idle_work(posterior, sample) if rng.random() < 0.8 else ():
+            finish(work)
     assert posterior.variance_scale == pytest.approx(plain.variance_scale, rel=1e-8)
 
 
