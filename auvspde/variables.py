@@ -28,8 +28,8 @@ def variable_kind(name: str) -> str | None:
 
 
 def variable_key(name: str) -> str:
-    """The same for all of one variable's names."""
-    return variable_kind(name) or name
+    """The same for all of one variable's names and spellings."""
+    return variable_kind(name) or key_of(name)
 
 
 def usual_range(

@@ -13,10 +13,10 @@ from threadpoolctl import threadpool_limits
 from auvspde.emulator.area import Area, prepare_area
 from auvspde.formats.logs import LogOptions, open_log
 from auvspde.posterior.observations import Rows
-from auvspde.posterior.prior import Prior, Sources
+from auvspde.posterior.prior import Prior
 from auvspde.scoring import coverage, rmse
+from auvspde_service.mission.samples import COLUMNS
 from auvspde_service.replay.horizon import SAME_DEPTH_SHARE, predict_at_horizon
-from auvspde_service.replay.samples import Samples
 from benchmarks import common
 from tests.data import DATA
 
@@ -43,12 +43,13 @@ def series():
             emulator = emulator or prepare_area(
                 Area.around(lat, lon), depths.max(), step_seconds=2 * horizon
             )
-            site, samples = emulator.site, Samples()
-            for row in rows:
-                cell = site.locate(lat=row.lat, lon=row.lon)
-                step = (row.time - rows[0].time) // site.step_seconds
+            site, samples = emulator.site, np.zeros(len(rows), COLUMNS)
+            names = ["ix", "iy", "step", "level", "time", "seconds", "depth", "value"]
+            for index, row in enumerate(rows):
+                cell, seconds = site.locate(lat=row.lat, lon=row.lon), row.time - rows[0].time
+                place = *cell, seconds // site.step_seconds
                 level = site.depth_weights(*cell, row.depth).argmax()
-                samples.add(row.message(), {"cell": cell, "step": step, "level": level})
+                samples[names][index] = *place, level, row.time, seconds, row.depth, row.value
             yield f"{name.split('/')[1][:-4]} {variable}", horizon, emulator, samples, rows[0].time
 
 
@@ -63,18 +64,17 @@ def at_horizon(horizon, emulator, samples, start):
 
 def left_out(horizon, emulator, samples, start):
     """By dense algebra among the observations, whose inverse gives every such fill at once."""
-    site, column = emulator.site, samples.column
-    keys = np.column_stack([samples.indices(name) for name in ("step", "ix", "iy", "level")])
+    site = emulator.site
+    keys = np.column_stack([samples[name] for name in ("step", "ix", "iy", "level")])
     keys, which, counts = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
     values, depths, times = (
-        np.bincount(which, column(name)) / counts for name in ("value", "depth", "time")
+        np.bincount(which, samples[name]) / counts for name in ("value", "depth", "time")
     )
     weights = [site.depth_weights(*key[1:3], at) for key, at in zip(keys, depths, strict=True)]
     rows = Rows(keys[:, 0], site.water_index[keys[:, 2], keys[:, 1]], np.array(weights))
     prior, (distinct, spot) = Prior(emulator), rows.distinct()
-    columns = [prior.columns(step, distinct.cells[at].tolist()) for step, at in distinct.by_step()]
-    sources, design = Sources(*distinct[:2], np.hstack(columns)), prior.design_rows(rows)
-    among = prior.between(sources, sources)[np.ix_(spot, spot)]
+    columns, design = prior.columns_of(distinct), prior.design_rows(rows)
+    among = prior.between(columns, columns)[np.ix_(spot, spot)]
     among = among * (rows.weights @ emulator.vertical @ rows.weights.T) + design @ design.T
     among += np.diag(emulator.level_nuggets[keys[:, 3]])
     precision = cho_solve(cho_factor(among), np.eye(len(among)))

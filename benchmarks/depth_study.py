@@ -41,7 +41,7 @@ def simulated_water(site, rng):
 def fly(emulator, truth, track):
     """The RMSE of all steps' maps at the end, and the share of the second half in the top third."""
     client, site = InProcess(emulator), emulator.site
-    vehicle = SimulatedVehicle(client, site, truth, (2, 2), 0.0)
+    vehicle = SimulatedVehicle(client, emulator, truth, (2, 2), 0.0)
     vehicle.follow(track) if track else steer(client, vehicle)
     seconds, depths = np.array(vehicle.samples)[:, [0, 3]].T
     later = np.interp(np.linspace(0.5, 1, 2000) * seconds[-1], seconds, depths)

@@ -17,7 +17,8 @@ from auvspde.formats.logs import LogOptions, open_log
 from auvspde.scoring import rmse
 from auvspde.simulation import random_path, river_plume, simulate_mission
 from auvspde.variables import usual_units
-from auvspde_service.mission.joint import JointMission
+from auvspde_service.mission.digests import make_digest
+from auvspde_service.mission.mission import Mission
 from auvspde_service.mission.settings import MissionSettings
 from auvspde_service.protocol.digest import MAX_RECORDS, decode
 from auvspde_service.protocol.messages import Tick
@@ -80,7 +81,7 @@ def shore(folder):
         rows = [at | {"variable": site.variable} for site in sites for at in taken(log, site)]
         rows.sort(key=itemgetter("time"))
         start, seconds = rows[0]["time"], sites[0].step_seconds
-        ends = [JointMission(emulators, MissionSettings(start=start)) for _ in range(4)]
+        ends = [Mission(emulators, MissionSettings(start=start)) for _ in range(4)]
 
         def score(kind, samples, step, ends=ends, errors=errors, rows=rows):
             for variable in {at["variable"] for at in samples}:
@@ -101,7 +102,7 @@ def shore(folder):
             for at in samples:
                 parts[(at["time"] - start) * STRETCHES // seconds % WITHHELD == 2].append(at)
             feed(ends[1], parts[0])
-            made = ends[1].digest("auv", since, BYTES)
+            made = make_digest(ends[1], "auv", since, BYTES)
             since = made["seq"]
             for end in ends[2:3] if step % 3 == 1 else ends[2:]:
                 feed(end, decode(made["data"], sites)[1])
@@ -120,19 +121,17 @@ def pairs(_):
         rng = np.random.default_rng([seed, 1])
         paths = [random_path(site, STEPS * site.step_seconds, rng) for _ in range(2)]
         flown = [simulate_mission(emulator, seed, steps=STEPS, track=path) for path in paths]
-        alone, sharing = (
-            [JointMission([emulator], MissionSettings()) for _ in flown] for _ in "ab"
-        )
+        alone, sharing = ([Mission([emulator], MissionSettings()) for _ in flown] for _ in "ab")
         errors = []
         for step in range(STEPS):
             made = []
             for flight, *ends in zip(flown, alone, sharing, strict=True):
-                since, now = ends[1].seq, flight.steps == step
+                since, now = ends[1].samples.seq, flight.steps == step
                 rows = zip(flight.cells[now].tolist(), flight.values[now].tolist(), strict=True)
                 samples = [{"cell": cell, "step": step, "value": value} for cell, value in rows]
                 for end in ends:
                     feed(end, samples)
-                made.append(ends[1].digest("auv", since, BYTES)["data"])
+                made.append(make_digest(ends[1], "auv", since, BYTES)["data"])
             for end, data in zip(sharing, made[::-1], strict=True):
                 feed(end, decode(data, [site])[1])
             maps = [end.first.posterior.field(step).mean for end in (*alone, *sharing)]

@@ -6,7 +6,7 @@ Runs of one to three samples are planted in the real missions' salinity, at 15 t
 import numpy as np
 
 from auvspde.formats.logs import LogOptions, open_log
-from auvspde_service.mission.sensor import Point, SpikeScreen
+from auvspde_service.mission.sensor import SensorValue, SpikeScreen
 from benchmarks import common
 from benchmarks.any_site import MISSIONS
 from tests.data import DATA
@@ -17,7 +17,7 @@ EVERY, SEEDS = 150, 5
 def withdrawn(rows, values):
     screen, found = SpikeScreen(), np.zeros(len(rows), bool)
     for index, (row, value) in enumerate(zip(rows, values.tolist(), strict=True)):
-        point = Point(index, value, row.time, row.depth)
+        point = SensorValue(index, value, row.time, row.depth)
         found[screen.forget(screen.verdict(point))] = True
         screen.take(point)
     return found

@@ -8,12 +8,12 @@ import time
 # Python runs this as it starts. A sync takes a lock on the gate, so it waits while a test has it.
 _CARD = """
 import fcntl, json, os, pathlib, time
-from auvspde_service.mission import journal, store
+from auvspde_service.storage import checkpoints, journal
 folder = pathlib.Path(__file__).parent
 options = json.loads((folder / "options").read_text())
-journal.STALL_SECONDS = store.CHECKPOINT_STALL_SECONDS = options["stall"]
-store.REDO_SECONDS = options["redo"]
-store.REDO_WRITINGS = 0
+journal.STALL_SECONDS = checkpoints.STALL_SECONDS = options["stall"]
+checkpoints.REDO_SECONDS = options["redo"]
+checkpoints.REDO_WRITINGS = 0
 
 def gated(name, real):
     def sync(descriptor):

@@ -6,7 +6,7 @@ from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
 import auvspde  # noqa: F401  (loads every BLAS, so that the limit below reaches them all)
-from auvspde_service.mission.mounts import why_volatile
+from auvspde_service.storage.mounts import why_volatile
 
 threadpool_limits(1)
 # Many tests expect `durable: true`, which a state folder on tmpfs does not give.

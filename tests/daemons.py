@@ -41,7 +41,7 @@ def handle(handlers, request):
     reply = finish(handlers.answer(request))
     if is_change(request):
         handlers.store.commit()
-        reply["durable"] = handlers.store.durable
+        reply["durable"] = handlers.store.storage_error is None
     return reply
 
 

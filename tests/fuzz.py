@@ -22,13 +22,14 @@ from auvspde import InputError, Posterior, information, load_emulator, save_emul
 from auvspde.formats.emulator_file import EMULATOR_FILE
 from auvspde.formats.packing import pack, unpack
 from auvspde_service.daemon.handlers import Handlers
-from auvspde_service.mission.joint import JointMission
-from auvspde_service.mission.journal import JournalReader, JournalWriter
+from auvspde_service.mission.digests import make_digest
+from auvspde_service.mission.mission import Mission
 from auvspde_service.mission.settings import MissionSettings
-from auvspde_service.mission.store import Store
 from auvspde_service.protocol import digest, messages
+from auvspde_service.storage.journal import JournalReader, JournalWriter
 from tests.daemons import handle
 from tests.models import DEPTHS, make_emulator
+from tests.stores import open_store
 
 MEMORY_BYTES, HANG_SECONDS = 2 * 2**30, 60
 PLACE = {"cell": [3, 3], "step": 1, "depth": 0.7}
@@ -106,18 +107,18 @@ class Targets:
         self.rng, self.folder = rng, folder
         save_emulator(make_emulator(covariates=True, depths=depths), folder / "good.emu")
         self.emulator = load_emulator(folder / "good.emu")
-        self.handlers = Handlers(Store(folder / "live", self.emulator, MissionSettings()))
+        self.handlers = Handlers(open_store(folder / "live", self.emulator, MissionSettings()))
         for request in REQUESTS:
             ask(self.handlers, pack(request))
         self.good_journal = (folder / "live" / "journal").read_bytes()
         reader = JournalReader(folder / "live" / "journal", self.emulator.checksum)
         self.records = [unpack(record.payload) for record in reader]
         (folder / "state").mkdir()
-        vehicle = JointMission([self.emulator], MissionSettings())
+        vehicle = Mission([self.emulator], MissionSettings())
         for at in range(40):
             sent = {"cell": [3 + at % 4, 3], "time": 1e9 + 9 * at, "depth": at % 5 / 4}
             vehicle.apply(vehicle.admit(sent | {"value": 20 + rng.random()}))
-        self.digests = [vehicle.digest("b", 0, size)["data"] for size in (32, 64, 150, 2000)]
+        self.digests = [make_digest(vehicle, "b", 0, size)["data"] for size in (32, 64, 150, 2000)]
         self.shore = None
 
     def merge(self):
@@ -126,7 +127,9 @@ class Targets:
             if self.shore is not None:
                 self.shore.store.close()
                 shutil.rmtree(self.folder / "shore")
-            self.shore = Handlers(Store(self.folder / "shore", self.emulator, MissionSettings()))
+            self.shore = Handlers(
+                open_store(self.folder / "shore", self.emulator, MissionSettings())
+            )
         good = self.rng.choice(self.digests)
         body = bytearray(good[: -2 if len(good) <= digest.SHORT_BYTES else -4])
         for _ in range(self.rng.choice([1, 1, 2, 8])):
@@ -152,10 +155,10 @@ class Targets:
                 self.rng.choice(self.records),
             )
             for record in self.records:
-                writer.append(mutate_value(record, self.rng) if record is victim else record)
+                writer.append(pack(mutate_value(record, self.rng) if record is victim else record))
             writer.commit()
             writer.close()
-        store = Store(path.parent, self.emulator, MissionSettings())
+        store = open_store(path.parent, self.emulator, MissionSettings())
         try:
             for request in REQUESTS[:7]:
                 ask(Handlers(store), pack(request))

@@ -2,22 +2,24 @@
 
 import math
 from bisect import bisect_left
-from collections import Counter
+from collections.abc import Iterator
 from dataclasses import astuple, dataclass, replace
 from fractions import Fraction
-from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
-from auvspde.emulator.emulator import Emulator
 from auvspde.errors import Refused
 from auvspde.posterior.calibration import Calibration
 from auvspde.posterior.observations import Key, Observation, Row, Rows
+from auvspde.posterior.prior import Prior
 from auvspde.types import Floats
 
 # The sweep engine's smoother keeps a dense matrix over the window's observations.
 MAX_CELL_STEPS, MAX_OBSERVATIONS = 4000, 8000
+# The first observed step has no earlier one to be predicted from, so this many observations serve.
+PRECEDING = 32
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ class Predicted(NamedTuple):
     mean: Floats
     covariance: Floats
 
-    def at(self, weights: Floats, level: int) -> tuple[float, float]:
+    def read(self, weights: Floats, level: int) -> tuple[float, float]:
         near = weights[levels_around(level)]
         return float(near @ self.mean), float(near @ self.covariance @ near)
 
@@ -66,10 +68,8 @@ class Average(NamedTuple):
     def blank(cls, key: Key, levels: int, scale: float = 1.0) -> "Average":
         """With no prediction."""
         near = np.full(levels, math.nan)[levels_around(key.level)]
-        seen, nothing = (
-            CellStep(0.0, 0.0, 0.0, scale, level=key.level),
-            Predicted(near, np.diag(near)),
-        )
+        seen = CellStep(0.0, 0.0, 0.0, scale, level=key.level)
+        nothing = Predicted(near, np.diag(near))
         return cls(seen, np.zeros(levels), nothing, nothing)
 
     def plus(self, value: float, weights: Floats, means: Floats, sign: int = 1) -> "Average":
@@ -85,7 +85,7 @@ class Average(NamedTuple):
 
     def about(self, prior_mean: float) -> "Average":
         """With this prior mean, and the prediction that follows from it."""
-        anomaly, variance = self.latest.at(self.weights, self.seen.level)
+        anomaly, variance = self.latest.read(self.weights, self.seen.level)
         seen = replace(self.seen, prior_mean=prior_mean, predicted_mean=prior_mean + anomaly)
         return self._replace(seen=replace(seen, predicted_variance=variance))
 
@@ -103,8 +103,8 @@ def rows_around(key: Key, levels: int) -> Rows:
 class Averages:
     """Unless it `calibrates`, the calibration stays as it began, with every scale at one."""
 
-    def __init__(self, emulator: Emulator, sensor_sd: float, calibrates: bool) -> None:
-        self.calibrates = calibrates
+    def __init__(self, prior: Prior, sensor_sd: float, calibrates: bool) -> None:
+        self._prior, self.calibrates, emulator = prior, calibrates, prior.emulator
         self._nuggets = emulator.level_nuggets.tolist()
         self._sensor_variance = sensor_sd**2
         self._initial = Calibration.initial(emulator.site.levels, emulator.has_scale)
@@ -112,16 +112,13 @@ class Averages:
 
     def _begin(self, calibration: Calibration) -> None:
         self.by_key: dict[Key, Average] = {}
-        self._cell_steps: Counter[tuple[int, int]] = Counter()
         # Calibration goes by step and then arrival. A revision only undoes what follows it.
-        self._arrivals = count()
-        self._ranks: dict[Key, tuple[int, int, Key]] = {}
-        self._order: list[tuple[int, int, Key]] = []
+        self._order: list[Key] = []
         self._calibrations = [calibration]
         self.last_calibration = calibration if self.calibrates else self._initial
         """What `calibration` last gave."""
-        self._outdated: tuple[int, ...] | None = None
-        """From this rank on, the predictions a step ahead must be made anew."""
+        self._outdated = 0
+        """So many of the last in order must have their predictions a step ahead made anew."""
 
     def noise(self, level: int, samples: int) -> float:
         """The variance of an average of `samples` about the model's field."""
@@ -132,55 +129,50 @@ class Averages:
         return Observation(row, self.noise(key.level, seen.count), seen.average - seen.prior_mean)
 
     def check_room(self, key: Key) -> None:
-        if len(self._cell_steps) >= MAX_CELL_STEPS and key[:2] not in self._cell_steps:
+        if key in self.by_key or len(self.by_key) < min(MAX_CELL_STEPS, MAX_OBSERVATIONS):
+            return
+        if len({other[:2] for other in (*self.by_key, key)}) > MAX_CELL_STEPS:
             raise Refused("window_full", f"the window holds {MAX_CELL_STEPS} cell-steps already")
-        if len(self.by_key) >= MAX_OBSERVATIONS and key not in self.by_key:
-            raise Refused(
-                "window_full", f"the window holds {MAX_OBSERVATIONS} observations already"
-            )
+        if len(self.by_key) >= MAX_OBSERVATIONS:
+            message = f"the window holds {MAX_OBSERVATIONS} observations already"
+            raise Refused("window_full", message)
 
-    def put(self, key: Key, average: Average) -> None:
-        is_new = key not in self.by_key
-        if is_new:
-            self._ranks[key] = key.step, next(self._arrivals), key
-            self._cell_steps[key.step, key.cell] += 1
-        self.by_key[key], position = average, bisect_left(self._order, self._ranks[key])
-        if is_new:
-            self._order.insert(position, self._ranks[key])
+    def put(self, key: Key, average: Average | None) -> None:
+        """None removes it."""
+        if key not in self.by_key:
+            position = self._start_of(key.step + 1)
+            self._order.insert(position, key)
+            self._outdated += bool(self._outdated)
+        else:
+            position = self._order.index(key, self._start_of(key.step))
         del self._calibrations[position + 1 :]
-
-    def remove(self, key: Key) -> None:
-        position = bisect_left(self._order, self._ranks.pop(key))
-        del self.by_key[key], self._order[position], self._calibrations[position + 1 :]
-        self._cell_steps -= Counter([(key.step, key.cell)])
+        if average is None:
+            self._outdated -= position >= len(self._order) - self._outdated
+            del self.by_key[key], self._order[position]
+        else:
+            self.by_key[key] = average
 
     def outdate(self, first_step: int) -> None:
-        self._outdated = min((first_step,), self._outdated or (first_step,))
+        self._outdated = max(self._outdated, len(self._order) - self._start_of(first_step))
 
     def first_outdated(self) -> Key | None:
-        if self._outdated is not None:
-            if (position := bisect_left(self._order, self._outdated)) < len(self._order):
-                return self._order[position][2]
-            self._outdated = None
-        return None
+        return self._order[-self._outdated] if self._outdated else None
 
-    def renew(self, key: Key, step_ahead: Predicted | None) -> None:
-        """Give the first that is outdated its prediction, if earlier steps make one."""
-        if step_ahead is not None:
-            average = self.by_key[key]._replace(step_ahead=step_ahead)
-            if math.isnan(average.seen.predicted_mean):
-                average = average._replace(latest=step_ahead).about(average.seen.prior_mean)
-            self.put(key, average)
-        self._outdated = key.step, self._ranks[key][1] + 1
+    def renew(self, key: Key, step_ahead: Predicted) -> None:
+        """Give the first that is outdated its prediction."""
+        average = self.by_key[key]._replace(step_ahead=step_ahead)
+        if math.isnan(average.seen.predicted_mean):
+            average = average._replace(latest=step_ahead).about(average.seen.prior_mean)
+        self.put(key, average)
+        self._outdated -= 1
 
     def calibration(self) -> Calibration:
-        for *_, key in self._order[len(self._calibrations) - 1 :]:
-            seen, weights, _, step_ahead, _ = self.by_key[key]
-            anomaly, variance = step_ahead.at(weights, key.level)
-            miss, before = seen.average - seen.prior_mean - anomaly, self._calibrations[-1]
-            surprise = miss**2 / (variance + self.noise(key.level, seen.count))
+        first = len(self._calibrations) - 1
+        for key, surprise in zip(self._order[first:], self._surprises(first), strict=True):
+            state, value = self._calibrations[-1], self.by_key[key].seen.average
+            is_predicted = not math.isnan(surprise)
             self._calibrations.append(
-                before if math.isnan(anomaly) else before.after(surprise, seen.average, key.level)
+                state.after(surprise, value, key.level) if is_predicted else state
             )
         if self.calibrates:
             self.last_calibration = self._calibrations[-1]
@@ -189,21 +181,50 @@ class Averages:
     def retire(self, first_step: int) -> None:
         """Forget the observations before `first_step`, but not what they taught the calibration."""
         self.calibration()
-        gone = bisect_left(self._order, (first_step,))
-        for *_, key in self._order[:gone]:
-            del self.by_key[key], self._ranks[key], self._cell_steps[key.step, key.cell]
+        gone = self._start_of(first_step)
+        for key in self._order[:gone]:
+            del self.by_key[key]
         del self._order[:gone], self._calibrations[:gone]
 
     def snapshot(self) -> dict[str, Any]:
         rows = [[*key, astuple(average.seen), *average[1:]] for key, average in self.by_key.items()]
-        outdated = self._outdated and self._outdated[0]
+        first = self.first_outdated()
+        outdated = None if first is None else first.step
         return {"averages": rows, "calibration": list(self._calibrations[0]), "outdated": outdated}
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         self._begin(Calibration(*snapshot["calibration"]))
-        if snapshot["outdated"] is not None:
-            self.outdate(snapshot["outdated"])
         for step, cell, level, seen, weights, *predictions, rounding in snapshot["averages"]:
             latest, step_ahead = map(Predicted._make, predictions)
             average = Average(CellStep(*seen), weights, latest, step_ahead, rounding)
             self.put(Key(step, cell, level), average)
+        if snapshot["outdated"] is not None:
+            self.outdate(snapshot["outdated"])
+
+    def _surprises(self, first: int) -> Iterator[float]:
+        """From this position on, each squared miss over the model's variance for it."""
+        opens_mission = bool(self._order) and self._calibrations[0].is_blank
+        opening = self._start_of(self._order[0].step + 1) if opens_mission else 0
+        for start in range(first, opening, PRECEDING):
+            yield from self._opening_surprises(range(start, min(start + PRECEDING, opening)))
+        for key in self._order[max(first, opening) :]:
+            seen, weights, _, step_ahead, _ = self.by_key[key]
+            anomaly, variance = step_ahead.read(weights, key.level)
+            miss = seen.average - seen.prior_mean - anomaly
+            yield miss**2 / (variance + self.noise(key.level, seen.count))
+
+    def _opening_surprises(self, positions: range) -> Iterator[float]:
+        """Each from the `PRECEDING` observations as they stand now, so that history has no say."""
+        keys = self._order[max(positions.start - PRECEDING, 0) : positions.stop]
+        rows, noises, anomalies = zip(
+            *(self.observation(key, self.by_key[key]) for key in keys), strict=True
+        )
+        covariance = self._prior.among(Rows.of(rows, self._prior.levels)) + np.diag(noises)
+        for index in range(len(keys) - len(positions), len(keys)):
+            used = slice(max(index - PRECEDING, 0), index + 1)
+            root = np.linalg.cholesky(covariance[used, used])
+            yield float(solve_triangular(root, anomalies[used], lower=True)[-1] ** 2)
+
+    def _start_of(self, step: int) -> int:
+        """The position in the order of the first observation at `step` or later."""
+        return bisect_left(self._order, step, key=lambda key: key.step)

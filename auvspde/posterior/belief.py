@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from auvspde.linalg.low_rank import diagonal, quadratic_forms, spans
+from auvspde.posterior.memory import Size
 from auvspde.posterior.observations import Rows
 from auvspde.posterior.prior import Prior
 from auvspde.types import Floats, Ints
@@ -73,6 +74,10 @@ class Factor(NamedTuple):
     def rank(self) -> int:
         return int(self.coefficients.shape[1])
 
+    @property
+    def size(self) -> Size:
+        return Size(self.patterns, self.rank)
+
     def at_step(self, step: int) -> "Factor":
         return self._replace(step=step, basis=self.prior.carry(self.basis, step - self.step))
 
@@ -93,8 +98,9 @@ class Factor(NamedTuple):
     def amplitudes(self, weights: Floats, spare: int = 0) -> Floats:
         """`[levels, patterns + spare, count]`: the core times `[rank, count]`, and then zeros."""
         found = np.zeros((self.prior.levels, self.patterns + spare, weights.shape[1]))
+        runs = spans(len(found), max(1, _VALUES_AT_ONCE // max(found[0].size, 1)))
         for block, patterns, columns in self.parts():
-            for levels in spans(len(block), max(1, _VALUES_AT_ONCE // max(found[0].size, 1))):
+            for levels in runs:
                 found[levels, patterns] += block[levels] @ weights[columns]
         return found
 

@@ -48,6 +48,11 @@ class Calibration(NamedTuple):
         return cls(start, start, np.ones(levels), MIN_SCALE * has_scale)
 
     @property
+    def is_blank(self) -> bool:
+        """Whether it has yet to take in any observation."""
+        return self.last is None and not self.learned
+
+    @property
     def is_known(self) -> bool:
         return bool(self.weights[-1])
 

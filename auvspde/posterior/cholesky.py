@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,16 +12,12 @@ import scipy.sparse as sp
 from auvspde.errors import InputError
 from auvspde.linalg.cholmod import Cholesky
 from auvspde.linalg.low_rank import spans, unit_columns
-from auvspde.posterior.belief import Belief
-from auvspde.posterior.compress import compress
-from auvspde.posterior.conditional import Conditional
 from auvspde.posterior.engine import Engine, Joint
-from auvspde.posterior.information import SquaredCovariances
-from auvspde.posterior.kalman import predict, update
 from auvspde.posterior.observations import Key, Observation, Row, Rows, precision_changes, put
 from auvspde.posterior.prior import Prior
+from auvspde.posterior.sweep import SweepEngine
 from auvspde.types import Floats, Sparse
-from auvspde.work import Work, finish
+from auvspde.work import Work
 
 MAX_UNKNOWNS = 400_000
 MAX_LEVELLED_BYTES = 4 * 2**30
@@ -28,15 +25,18 @@ _COLUMNS = 64
 
 
 class CholeskyEngine(Engine):
-    """Its unknowns are every step's nodes at every level, and then β."""
+    """Its unknowns are every step's nodes at every level, and then β.
 
-    def __init__(self, prior: Prior, steps: int) -> None:
+    The factor cannot leave a step out, nor give all cells' covariances. So it keeps a filter fed.
+    """
+
+    def __init__(self, prior: Prior, steps: int, sweep: SweepEngine) -> None:
         _check_size(prior, steps)
         emulator = prior.emulator
         self._shape = steps, prior.levels, len(emulator.water_nodes)
         # Row `(step, level, cell)` reads that anomaly from the unknowns.
-        at, level, cell = np.indices(self._shape).reshape(3, -1)
-        unknowns = (at * prior.nodes + emulator.water_nodes[cell]) * prior.levels + level
+        step, level, cell = np.indices(self._shape).reshape(3, -1)
+        unknowns = (step * prior.nodes + emulator.water_nodes[cell]) * prior.levels + level
         picks = sp.identity(steps * prior.nodes * prior.levels, format="csr")[unknowns]
         designs = [emulator.design.level(*pair) for pair in np.ndindex(self._shape[:2])]
         self._reader = sp.hstack([picks, sp.csr_matrix(np.vstack(designs))], format="csr")
@@ -56,44 +56,39 @@ class CholeskyEngine(Engine):
         self._observations: dict[Key, Observation] = {}
         self._last: tuple[Row, Floats] | None = None
         self._coefficients: tuple[Floats, Floats] | None = None
-        self._squares = SquaredCovariances(prior)
-        self._filter = Conditional(Belief.initial(prior), {})
+        self._filter = sweep
 
     @property
     def steps(self) -> range:
         return range(self._shape[0])
 
+    def advance(self, step: int) -> None:
+        self.now = self._filter.now = step
+
     def assimilate(self, key: Key, observation: Observation | None) -> None:
-        old, information = self._observations.get(key), dict[Row, float]()
+        old, information = self._observations.get(key), defaultdict[Row, float](float)
         gains = dict(precision_changes(old, observation))
         for each, sign in ((observation, 1), (old, -1)):
             if each is not None:
-                information[each.row] = (
-                    information.get(each.row, 0) + sign * each.anomaly / each.noise
-                )
+                information[each.row] += sign * each.anomaly / each.noise
         for row, amount in information.items():
             self._update(row, gains.get(row, 0.0), amount)
         put(self._observations, key, observation)
         self._coefficients = None
-        if old is not None and (
-            observation is None or abs(old.anomaly) > 1e3 * abs(observation.anomaly)
-        ):
+        if old and (observation is None or abs(old.anomaly) > 1e3 * abs(observation.anomaly)):
             # Subtracting a wild value would leave its rounding behind.
             self._mean = self._read(self._factor.solve(self._information()[:, None]))[..., 0]
-        if key.step == self._filter.belief.step:
-            self._filter.assimilate(key, observation)
-        elif key.step < self._filter.belief.step:
-            self._filter = self._given(Belief.initial(self._prior))
+        self._filter.assimilate(key, observation)
 
     def maps(self, steps: range) -> Work[list[tuple[Floats, Floats]]]:
         yield
         return [(self._mean[step], self._bands[0][step]) for step in steps]
 
     def marginals(self, rows: Rows) -> tuple[Floats, Floats]:
-        at, weights = (rows.steps, slice(None), rows.cells), rows.weights
-        variance = (weights**2 * self._bands[0][at]).sum(axis=1)
-        variance += 2 * (weights[:, :-1] * weights[:, 1:] * self._bands[1][at]).sum(axis=1)
-        return (weights * self._mean[at]).sum(axis=1), variance
+        place, weights = (rows.steps, slice(None), rows.cells), rows.weights
+        variance = (weights**2 * self._bands[0][place]).sum(axis=1)
+        variance += 2 * (weights[:, :-1] * weights[:, 1:] * self._bands[1][place]).sum(axis=1)
+        return (weights * self._mean[place]).sum(axis=1), variance
 
     def joint(self, rows: Rows, step: int | None = None) -> Joint:
         mean, variance = self.marginals(rows)
@@ -107,12 +102,6 @@ class CholeskyEngine(Engine):
             if maps is not None:
                 maps[..., run] = self._read(solved)[step]
         return Joint(mean, among, maps)
-
-    def step_ahead(self, rows: Rows) -> Joint | None:
-        return finish(self.filter_at(int(rows.steps[0]))).step_ahead(rows)
-
-    def squared_covariances(self, weights: Floats) -> Work[Floats]:
-        return (yield from self._squares.of((yield from self.filter_at(self.now)), weights))
 
     def coefficients(self) -> tuple[Floats, Floats]:
         if self._coefficients is None:
@@ -134,26 +123,13 @@ class CholeskyEngine(Engine):
         self._mean, self._bands = snapshot["mean"], [snapshot["variance"], snapshot["adjacent"]]
         if self._mean.shape != self._shape:
             raise ValueError("the snapshot is of another window")
-        self.now, self._observations = now, dict(observations)
-        self._filter = self._given(Belief.initial(self._prior))
+        self.advance(now)
+        self._observations = dict(observations)
+        for key, observation in observations.items():
+            self._filter.assimilate(key, observation)
         if observations:
             scales = sp.diags([seen.noise**-0.5 for seen in observations.values()])
             self._factor.update(self._observed() @ scales)
-
-    def filter_at(self, step: int) -> Work[Conditional]:
-        """A plain filter. The factor cannot leave a step out, nor give all cells' covariances."""
-        if self._filter.belief.step > step:
-            self._filter = self._given(Belief.initial(self._prior))
-        while (present := self._filter).belief.step < step:
-            revision, belief = present.revision, update(present)
-            factor, _ = yield from compress(belief.factor)
-            if self._filter is present and present.revision == revision:
-                self._filter = self._given(predict(Belief(belief.mean, factor), belief.step + 1))
-        return present
-
-    def _given(self, belief: Belief) -> Conditional:
-        items = self._observations.items()
-        return Conditional(belief, {key: seen for key, seen in items if key.step == belief.step})
 
     def _information(self) -> Floats:
         """`Hᵀ R⁻¹ y`."""
@@ -166,21 +142,20 @@ class CholeskyEngine(Engine):
 
     def _update(self, row: Row, precision: float, information: float) -> None:
         """Add to `1 / noise` and to `anomaly / noise` at `row`."""
-        source = None
-        if precision or self._last is None or self._last[0] != row:
-            source = self._transposed(Rows.of([row], self._shape[1]))
-        if source is not None and (self._last is None or self._last[0] != row):
-            self._last = row, self._read(self._factor.solve(source.toarray()))[..., 0]
-        assert self._last is not None
-        column, at = self._last[1], (row.step, slice(None), row.cell)
-        damping = 1 + precision * (column[at] @ row.weights)
-        miss = information - precision * (self._mean[at] @ row.weights)
+        rows = Rows.of([row], self._prior.levels)
+        if self._last is None or self._last[0] != row:
+            solved = self._factor.solve(self._transposed(rows).toarray())
+            self._last = row, self._read(solved)[..., 0]
+        column, place = self._last[1], (row.step, slice(None), row.cell)
+        damping = 1 + precision * (column[place] @ row.weights)
+        miss = information - precision * (self._mean[place] @ row.weights)
         self._mean = self._mean + miss / damping * column
-        if source is not None and precision:
+        if precision:
             drops = column**2, column[:, :-1] * column[:, 1:]
             self._bands = [self._bands[k] - precision / damping * drops[k] for k in (0, 1)]
             self._last = row, column / damping
-            self._factor.update(math.sqrt(abs(precision)) * source, subtract=precision < 0)
+            root = math.sqrt(abs(precision)) * self._transposed(rows)
+            self._factor.update(root, subtract=precision < 0)
 
     def _transposed(self, rows: Rows) -> Sparse:
         """`Hᵀ`, as `[unknowns, rows]`."""

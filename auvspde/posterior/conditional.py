@@ -5,7 +5,7 @@ With `S = H Σ Hᵀ + R = L Lᵀ`, the mean is `m + Σ Hᵀ S⁻¹ (y − H m)` 
 """
 
 from collections.abc import Iterable, Iterator, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import takewhile
 from typing import NamedTuple
 
@@ -15,8 +15,9 @@ from auvspde.linalg.kriging import Kriging
 from auvspde.linalg.low_rank import diagonal, spans
 from auvspde.posterior.belief import Belief, Factor, Projection, States, combine
 from auvspde.posterior.engine import Joint
+from auvspde.posterior.memory import Recent
 from auvspde.posterior.observations import Key, Observation, Row, Rows, put
-from auvspde.posterior.prior import Sources
+from auvspde.posterior.prior import Prior, PriorColumns
 from auvspde.types import Floats, Ints
 
 # These bound the working memory.
@@ -28,34 +29,82 @@ _FEW = 8
 class Innovations(NamedTuple):
     """The observations' rows and noises at some moment, what was predicted for them, and L.
 
-    `sources` says which of `Conditional`'s observed cell-steps each one lies in.
+    `cell_steps` gives the number that each one's has in `_CellSteps`.
     """
 
     observed: dict[Key, tuple[Row, float]]
     predicted: Projection
-    sources: Ints
+    cell_steps: Ints
     kriging: Kriging
 
 
-class Weighted(NamedTuple):
-    """Of `Hᵀ W`, all that Σ needs: `[levels, sources, count]`, `Uᵀ Hᵀ W` and `Xᵀ Hᵀ W`."""
+class Combinations(NamedTuple):
+    """Linear combinations `Hᵀ W` of some rows, in the three forms that Σ needs.
 
-    at_sources: Floats
+    `weights` is `[levels, cell-steps, width]`, `loadings` `Uᵀ Hᵀ W`, and `design` `Xᵀ Hᵀ W`.
+    """
+
+    weights: Floats
     loadings: Floats
     design: Floats
 
     @classmethod
-    def of(cls, predicted: Projection, sources: Ints, count: int, weights: Floats) -> "Weighted":
-        """The rows lie in these of `count` sources."""
-        by_level = predicted.rows.weights
-        at_sources = np.zeros((by_level.shape[1], count, weights.shape[1]))
+    def of(cls, rows: Projection, cell_steps: Ints, count: int, weights: Floats) -> "Combinations":
+        """The rows lie in these of `count` cell-steps."""
+        by_level = rows.rows.weights
+        summed = np.zeros((by_level.shape[1], count, weights.shape[1]))
         row, level = by_level.nonzero()
-        np.add.at(at_sources, (level, sources[row]), by_level[row, level, None] * weights[row])
-        return cls(at_sources, predicted.loadings.T @ weights, predicted.design.T @ weights)
+        np.add.at(summed, (level, cell_steps[row]), by_level[row, level, None] * weights[row])
+        return cls(summed, rows.loadings.T @ weights, rows.design.T @ weights)
 
     @classmethod
-    def side_by_side(cls, parts: Iterable["Weighted"]) -> "Weighted":
+    def side_by_side(cls, parts: Iterable["Combinations"]) -> "Combinations":
         return cls._make(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))
+
+    @property
+    def cell_steps(self) -> int:
+        return int(self.weights.shape[1])
+
+    @property
+    def width(self) -> int:
+        return int(self.weights.shape[2])
+
+
+class _CellSteps:
+    """Those observed so far, and the prior's covariances with them. They are only added to."""
+
+    def __init__(self, prior: Prior) -> None:
+        self._prior, self._columns = prior, prior.columns_of(Rows.of([], prior.levels))
+        self._at_step = Recent[int, list[Floats]](2)
+        self.numbers: dict[tuple[int, int], int] = {}
+        self.last_step = 0
+
+    def add(self, distinct: Rows) -> tuple[Ints, PriorColumns]:
+        """Their numbers and their columns."""
+        keys = distinct.cell_steps()
+        if unseen := [index for index, key in enumerate(keys) if key not in self.numbers]:
+            columns = self._prior.columns_of(distinct.take(np.array(unseen)))
+            self._columns = self._columns.followed_by(columns)
+            self.last_step = int(self._columns.steps.max())
+        numbers = np.array([self.numbers.setdefault(key, len(self.numbers)) for key in keys])
+        return numbers, self._columns.take(numbers)
+
+    def with_step(self, step: int) -> Floats:
+        """`[K, cell-steps]`: their covariance with u at `step`."""
+        if (self._columns.steps == step).all():
+            return self._columns.columns
+        parts = self._at_step.of(step, list)
+        if (done := sum(part.shape[1] for part in parts)) < len(self.numbers):
+            rest = self._prior.with_step(self._columns.take(slice(done, None)), step)
+            parts[:] = [np.hstack([*parts, rest])]
+        return parts[0]
+
+    def between(self, distinct: Rows, columns: PriorColumns | None) -> Floats:
+        """`[cell-steps, distinct]`: their covariance with others, whose `columns` may be known."""
+        step, nodes = int(distinct.steps[0]), self._prior.emulator.water_nodes
+        if (distinct.steps == step).all() and (step >= self.last_step or distinct.size > _FEW):
+            return self.with_step(step)[nodes[distinct.cells]].T
+        return self._prior.between(self._columns, columns or self._prior.columns_of(distinct))
 
 
 class Conditional:
@@ -65,14 +114,18 @@ class Conditional:
         self.belief, self.observations, self.revision = belief, dict(observations), 0
         self.prior, self.emulator = belief.prior, belief.prior.emulator
         nowhere = belief.project(Rows.of([], self.prior.levels))
-        none = nowhere.rows.cells
-        self.unobserved = Innovations({}, nowhere, none, Kriging(np.zeros((0, 0))))
+        self.unobserved = Innovations({}, nowhere, nowhere.rows.cells, Kriging(np.zeros((0, 0))))
         self._innovations, self._revised = self.unobserved, set(observations)
-        self._sources = Sources(none, none, np.zeros((self.prior.nodes, 0)))
-        self._source_numbers: dict[tuple[int, int], int] = {}
-        self._sources_at: dict[int, Floats] = {}
-        self._expected: dict[tuple[int, int], Floats] = {}
-        self._water_columns: dict[tuple[int, int], Projection] = {}
+        self._cell_steps = _CellSteps(self.prior)
+        self._water_columns = Recent[tuple[int, int], Projection](_KEPT_WATER_COLUMNS)
+
+    @property
+    def peak_bytes(self) -> int:
+        """Of L and `H U`, each twice while it grows, and of the patterns that its maps are of."""
+        count, size = len(self.observations), self.belief.factor.size
+        cell_steps = len({key[:2] for key in self.observations})
+        patterns = self.prior.nodes * (3 * size.patterns + 5 * cell_steps)
+        return 8 * (2 * count * (count + size.rank) + patterns)
 
     def assimilate(self, key: Key, observation: Observation | None) -> None:
         """Add, replace or remove an observation. The work is put off until something is asked."""
@@ -80,36 +133,28 @@ class Conditional:
         self._revised.add(key)
         self.revision += 1
 
-    def expect(self, cells: Iterable[int]) -> None:
-        """Find the prior's columns for cells that may soon be observed at the belief's step."""
-        step = self.belief.step
-        fresh = [cell for cell in cells if (step, cell) not in self._expected]
-        columns = self.prior.columns(step, fresh).T
-        self._expected |= {(step, cell): at for cell, at in zip(fresh, columns, strict=True)}
-
     @property
     def innovations(self) -> Innovations:
         """The same object for as long as only the observations' values change."""
-        observed, predicted, sources, kriging = self._innovations
-        latest = {
-            key: self.observations[key][:2] for key in self._revised & self.observations.keys()
-        }
-        fresh = {key: now for key, now in sorted(latest.items()) if observed.get(key) != now}
+        observed, predicted, cell_steps, kriging = self._innovations
+        remaining = sorted(self._revised & self.observations.keys())
+        latest = {key: self.observations[key][:2] for key in remaining}
+        fresh = {key: now for key, now in latest.items() if observed.get(key) != now}
         # A revised observation goes to the end, where revising it again is cheap.
         if gone := (fresh.keys() | (self._revised - latest.keys())) & observed.keys():
             kept = np.flatnonzero([key not in gone for key in observed])
             observed = {key: old for key, old in observed.items() if key not in gone}
-            parts = predicted.take(kept), sources[kept], kriging.kept(kept)
+            parts = predicted.take(kept), cell_steps[kept], kriging.kept(kept)
             self._innovations = Innovations(observed, *parts)
         if fresh:
             self._innovations = self._extended(self._innovations, fresh)
         self._revised.clear()
         return self._innovations
 
-    def weighted(self, innovations: Innovations, weights: Floats) -> Weighted:
+    def combinations(self, innovations: Innovations, weights: Floats) -> Combinations:
         """`Hᵀ weights` for the observations."""
-        count = len(self._source_numbers)
-        return Weighted.of(innovations.predicted, innovations.sources, count, weights)
+        count = len(self._cell_steps.numbers)
+        return Combinations.of(innovations.predicted, innovations.cell_steps, count, weights)
 
     def mean_weights(self) -> Floats:
         """`S⁻¹ (y − H m)`, as one column."""
@@ -117,53 +162,55 @@ class Conditional:
         anomalies = np.array([self.observations[key].anomaly for key in observed])
         return kriging.solve((anomalies - predicted.mean)[:, None])
 
-    def changes(self, old: Innovations, new: Innovations) -> Iterator[tuple[Weighted, int]]:
+    def changes(self, old: Innovations, new: Innovations) -> Iterator[tuple[Combinations, int]]:
         """Weights and signs s, where the covariance falls by `s C Cᵀ` for each `C = Σ Hᵀ W`."""
         if old is new:
             return
-        unchanged = takewhile(
-            lambda item: old.observed.get(item[0]) == item[1], new.observed.items()
-        )
-        common = dict(unchanged)
+        pairs = new.observed.items()
+        common = dict(takewhile(lambda pair: old.observed.get(pair[0]) == pair[1], pairs))
         gained = np.arange(len(common), len(new.observed))
-        for run in spans(len(gained), _ROWS_AT_ONCE):
-            yield self.weighted(new, new.kriging.whitening(gained[run])), 1
+        patterns = self.belief.factor.patterns + 3 * len(self._cell_steps.numbers)
+        most = self.prior.how_many(self.prior.levels * patterns, _ROWS_AT_ONCE)
+        for run in spans(len(gained), most):
+            yield self.combinations(new, new.kriging.whitening(gained[run])), 1
         if len(common) < len(old.observed):
             lost = np.flatnonzero([key not in common for key in old.observed])
-            yield self.weighted(old, old.kriging.share(lost)), -1
+            yield self.combinations(old, old.kriging.share(lost)), -1
 
-    def states(self, weighted: Weighted, step: int) -> States:
+    def states(self, combinations: Combinations, step: int) -> States:
         """`Σ Hᵀ W` at `step`, for a W of few columns."""
-        own, coefficients = self._own(weighted)
-        explained = self.belief.factor.times(-weighted.loadings)._replace(coefficients=coefficients)
+        own, coefficients = self._own(combinations)
+        explained = self.belief.factor.times(-combinations.loadings)._replace(
+            coefficients=coefficients
+        )
         # What was all observed by then can be carried on as one.
-        first = min(step, self._sources.steps.max(initial=self.belief.step))
-        fields = combine(self._with_sources(first)[:, : own.shape[1]], own)
+        first = min(step, max(self._cell_steps.last_step, self.belief.step))
+        fields = combine(self._cell_steps.with_step(first)[:, : own.shape[1]], own)
         explained = explained.at_step(first)
         return explained._replace(fields=explained.fields + fields).at_step(step)
 
-    def maps(self, weighted: Weighted) -> Floats:
-        """`states(weighted, belief.step).maps()`, without the work on the buffer and the land."""
-        (own, coefficients), step = self._own(weighted), self.belief.step
-        levels, sources, count = own.shape
+    def maps(self, combinations: Combinations) -> Floats:
+        """`states(combinations, belief.step).maps()`, with no work on the buffer or the land."""
+        (own, coefficients), step = self._own(combinations), self.belief.step
+        levels, cell_steps, count = own.shape
         maps = self.emulator.design.apply(step, coefficients)
-        for amplitudes, patterns in (
-            (self.belief.factor.amplitudes(-weighted.loadings), self._basis_in_water),
-            (own, self._with_sources(step)[self.emulator.water_nodes, :sources]),
-        ):
+        observed = self._cell_steps.with_step(step)[self.emulator.water_nodes, :cell_steps]
+        explained = self.belief.factor.amplitudes(-combinations.loadings)
+        for amplitudes, patterns in ((explained, self._basis_in_water), (own, observed)):
             # With the cells innermost, this is half as fast again.
-            by_column = (
-                amplitudes.transpose(2, 0, 1).reshape(count * levels, patterns.shape[1])
-                @ patterns.T
-            )
-            maps += by_column.reshape(count, levels, -1).transpose(1, 2, 0)
+            unfolded = amplitudes.transpose(2, 0, 1).reshape(count * levels, patterns.shape[1])
+            maps += (unfolded @ patterns.T).reshape(count, levels, -1).transpose(1, 2, 0)
         return maps
 
-    def factor(self, weighted: Weighted, step: int, columns: Floats | None = None) -> Factor:
-        """`Σ Hᵀ W` at `step`. Its patterns are the belief's, and then the sources' `columns`."""
-        (own, coefficients), known = self._own(weighted), self.belief.factor
-        columns = self._with_sources(step)[:, : own.shape[1]] if columns is None else columns
-        block = known.amplitudes(-weighted.loadings, spare=own.shape[1])
+    def factor(
+        self, combinations: Combinations, step: int, columns: Floats | None = None
+    ) -> Factor:
+        """`Σ Hᵀ W` at `step`. Its patterns are the belief's, then the cell-steps' `columns`."""
+        (own, coefficients), known = self._own(combinations), self.belief.factor
+        columns = (
+            self._cell_steps.with_step(step)[:, : own.shape[1]] if columns is None else columns
+        )
+        block = known.amplitudes(-combinations.loadings, spare=own.shape[1])
         block[:, known.patterns :] = own
         basis = np.hstack([known.at_step(step).basis, columns])
         return Factor(self.prior, step, basis, (block,), coefficients)
@@ -172,13 +219,13 @@ class Conditional:
         """Each row's mean and variance."""
         mean, variance = np.empty((2, rows.size))
         for step, in_step in rows.by_step():
-            for at in (in_step[run] for run in spans(len(in_step), _ROWS_AT_ONCE)):
-                asked = self._project(rows.take(at))
-                mean[at], explained = self._given(asked, None)
+            for run in spans(len(in_step), _ROWS_AT_ONCE):
+                asked = self._project(rows.take(in_step[run]))
+                mean[in_step[run]], explained = self._given(asked, None)
                 _, cells, weights = asked.rows
                 vertical = ((weights @ self.emulator.vertical) * weights).sum(axis=1)
-                variance[at] = vertical * self.prior.variance(step)[cells] + diagonal(asked.design)
-                variance[at] -= diagonal(asked.loadings) + diagonal(explained.T)
+                prior = vertical * self.prior.variance(step)[cells] + diagonal(asked.design)
+                variance[in_step[run]] = prior - diagonal(asked.loadings) - diagonal(explained.T)
         return mean, variance
 
     def joint(self, rows: Rows, step: int | None = None) -> Joint:
@@ -187,26 +234,24 @@ class Conditional:
         if distinct.size == 1 and step is None:
             horizontal = self.prior.variance(int(rows.steps[0]))[rows.cells[0]]
         else:
-            own = self._sources_of(distinct)
+            own = self.prior.columns_of(distinct)
             horizontal = self.prior.between(own, own)[np.ix_(which, which)]
         mean, explained = self._given(asked, own)
         covariance = self._covariance(horizontal, asked, asked) - explained.T @ explained
         if step is None or own is None:
             return Joint(mean, covariance)
-        innovations, count = self.innovations, len(self._source_numbers)
-        weighted = Weighted.of(
+        innovations, count = self.innovations, len(self._cell_steps.numbers)
+        combinations = Combinations.of(
             innovations.predicted.followed_by(asked),
-            np.concatenate([innovations.sources, count + which]),
+            np.concatenate([innovations.cell_steps, count + which]),
             count + distinct.size,
             np.vstack([-innovations.kriging.unwhiten(explained), np.eye(rows.size)]),
         )
-        columns = np.hstack([self._with_sources(step), self.prior.with_step(own, step)])
-        return Joint(mean, covariance, self.factor(weighted, step, columns).maps())
+        columns = np.hstack([self._cell_steps.with_step(step), self.prior.with_step(own, step)])
+        return Joint(mean, covariance, self.factor(combinations, step, columns).maps())
 
-    def step_ahead(self, rows: Rows) -> Joint | None:
-        """`joint` from the belief alone, for rows in one cell-step, unless it knows nothing."""
-        if not self.belief.factor.rank:
-            return None
+    def step_ahead(self, rows: Rows) -> Joint:
+        """`joint` from the belief alone, for rows in one cell-step."""
         asked, horizontal = self._project(rows), self.prior.variance(int(rows.steps[0]))
         return Joint(asked.mean, self._covariance(horizontal[rows.cells[0]], asked, asked))
 
@@ -225,30 +270,25 @@ class Conditional:
     def _extended(self, old: Innovations, fresh: dict[Key, tuple[Row, float]]) -> Innovations:
         """With more observations, which add rows to L."""
         added = self._project(Rows.of([row for row, _ in fresh.values()], self.prior.levels))
-        (distinct, which), numbers = added.rows.distinct(), self._source_numbers
-        if unseen := [at for at, key in enumerate(distinct.cell_steps()) if key not in numbers]:
-            new = distinct.take(np.array(unseen))
-            self._sources = self._sources.followed_by(self._sources_of(new))
-            numbers |= {key: len(numbers) + at for at, key in enumerate(new.cell_steps())}
-        own = np.array([numbers[key] for key in distinct.cell_steps()])
-        horizontal = self._with_observed(distinct, self._sources.take(own))
-        predicted, sources = old.predicted.followed_by(added), np.append(old.sources, own[which])
+        distinct, which = added.rows.distinct()
+        numbers, columns = self._cell_steps.add(distinct)
+        horizontal = self._cell_steps.between(distinct, columns)
+        predicted = old.predicted.followed_by(added)
+        cell_steps = np.append(old.cell_steps, numbers[which])
         kriging, noise = old.kriging, np.array([noise for _, noise in fresh.values()])
-        for run in spans(len(fresh), _ROWS_AT_ONCE):
-            so_far = slice(len(old.sources) + run.stop)
-            between = horizontal[np.ix_(sources[so_far], which[run])]
+        for run in spans(len(fresh), self.prior.how_many(3 * len(cell_steps), _ROWS_AT_ONCE)):
+            so_far = slice(len(old.cell_steps) + run.stop)
+            between = horizontal[np.ix_(cell_steps[so_far], which[run])]
             covariance = self._covariance(between, predicted.take(so_far), added.take(run))
             covariance[run.start - run.stop :] += np.diag(noise[run])
             kriging = kriging.extended(covariance)
-        return Innovations(old.observed | fresh, predicted, sources, kriging)
+        return Innovations(old.observed | fresh, predicted, cell_steps, kriging)
 
-    def _given(self, asked: Projection, own: Sources | None) -> tuple[Floats, Floats]:
+    def _given(self, asked: Projection, own: PriorColumns | None) -> tuple[Floats, Floats]:
         """The rows' mean, and `L⁻¹ H Σ` with them, whose squares are the variance explained."""
-        (_, predicted, sources, kriging), (distinct, which) = (
-            self.innovations,
-            asked.rows.distinct(),
-        )
-        horizontal = self._with_observed(distinct, own)[sources][:, which]
+        _, predicted, cell_steps, kriging = self.innovations
+        distinct, which = asked.rows.distinct()
+        horizontal = self._cell_steps.between(distinct, own)[cell_steps][:, which]
         cross = self._covariance(horizontal, predicted, asked)
         return asked.mean + cross.T @ self.mean_weights()[:, 0], kriging.whiten(cross)
 
@@ -258,10 +298,10 @@ class Conditional:
         explained = left.loadings @ right.loadings.T
         return vertical * horizontal + left.design @ right.design.T - explained
 
-    def _own(self, weighted: Weighted) -> tuple[Floats, Floats]:
-        """Of `Σ Hᵀ W`, the amplitudes of the sources' columns, and β."""
-        own = np.tensordot(self.emulator.vertical, weighted.at_sources, 1)
-        return own, weighted.design - self.belief.factor.coefficients @ weighted.loadings
+    def _own(self, combinations: Combinations) -> tuple[Floats, Floats]:
+        """Of `Σ Hᵀ W`, the amplitudes of the cell-steps' prior columns, and β."""
+        own = np.tensordot(self.emulator.vertical, combinations.weights, 1)
+        return own, combinations.design - self.belief.factor.coefficients @ combinations.loadings
 
     def _project(self, rows: Rows) -> Projection:
         """A dive asks about one water column again and again, so a few are kept, at all levels."""
@@ -269,38 +309,6 @@ class Conditional:
         if len(keys) != 1:
             return self.belief.project(rows)
         (step, cell), levels = keys.pop(), self.prior.levels
-        column = self._water_columns.pop((step, cell), None) or self.belief.project(
-            Rows(np.full(levels, step), np.full(levels, cell), np.eye(levels))
-        )
-        self._water_columns[step, cell] = column
-        if len(self._water_columns) > _KEPT_WATER_COLUMNS:
-            del self._water_columns[next(iter(self._water_columns))]
+        each_level = Rows(np.full(levels, step), np.full(levels, cell), np.eye(levels))
+        column = self._water_columns.of((step, cell), partial(self.belief.project, each_level))
         return Projection(rows, *(rows.weights @ array for array in column[1:]))
-
-    def _sources_of(self, distinct: Rows) -> Sources:
-        columns, keys = np.empty((self.prior.nodes, distinct.size)), distinct.cell_steps()
-        for step, in_step in distinct.by_step():
-            missing = [at for at in in_step.tolist() if keys[at] not in self._expected]
-            columns[:, missing] = self.prior.columns(step, [keys[at][1] for at in missing])
-        for at, key in enumerate(keys):
-            if key in self._expected:
-                columns[:, at] = self._expected[key]
-        return Sources(distinct.steps, distinct.cells, columns)
-
-    def _with_sources(self, step: int) -> Floats:
-        """`[K, sources]`: the prior covariance of u at `step` with the observed cell-steps."""
-        if (self._sources.steps == step).all():
-            return self._sources.columns
-        known = self._sources_at.get(step, self._sources.columns[:, :0])
-        if known.shape[1] < len(self._source_numbers):
-            rest = self._sources.take(slice(known.shape[1], None))
-            known = np.hstack([known, self.prior.with_step(rest, step)])
-            self._sources_at = dict([*self._sources_at.items()][-1:]) | {step: known}
-        return known
-
-    def _with_observed(self, distinct: Rows, own: Sources | None) -> Floats:
-        """`[sources, distinct]`: the prior covariance of u between those cell-steps."""
-        step, latest = int(distinct.steps[0]), self._sources.steps.max(initial=0)
-        if (distinct.steps == step).all() and (step >= latest or distinct.size > _FEW):
-            return self._with_sources(step)[self.emulator.water_nodes[distinct.cells]].T
-        return self.prior.between(self._sources, own or self._sources_of(distinct))

@@ -22,12 +22,10 @@ class Engine(Protocol):
     """The exact posterior of the anomaly, the field minus its prior mean.
 
     Maps are `[levels, water cells]`, with meaningless values under the sea floor. What returns
-    `Work` can be paused, and keeps its result for the next call. The defaults are those of an
-    engine that has no idle work, and whose memory is settled when it is made.
+    `Work` can be paused, and keeps its result for the next call.
     """
 
     now: int = 0
-    is_exact: bool = True
 
     @property
     def steps(self) -> range:
@@ -49,15 +47,6 @@ class Engine(Protocol):
     def joint(self, rows: Rows, step: int | None = None) -> Joint:
         """With a `step`, also the rows' covariance with the maps at that step."""
 
-    def filter_at(self, step: int) -> Work[object]:
-        """Do the bulk of `step_ahead` at `step`. Going back to an earlier step is costly."""
-
-    def step_ahead(self, rows: Rows) -> Joint | None:
-        """`joint` from earlier steps alone, for one water column, unless they have nothing."""
-
-    def squared_covariances(self, weights: Floats) -> Work[Floats]:
-        """The map of each cell's squared covariances with all wet cells now, weighted by level."""
-
     def coefficients(self) -> tuple[Floats, Floats]:
         """The mean and covariance of β."""
 
@@ -71,31 +60,3 @@ class Engine(Protocol):
         self, snapshot: dict[str, Any], now: int, observations: Mapping[Key, Observation]
     ) -> None:
         """`observations` are those in the window."""
-
-    # For `Upkeep`, which says what each is for.
-
-    @property
-    def memory_share(self) -> float:
-        return 0.0
-
-    @property
-    def is_compression_due(self) -> bool:
-        return False
-
-    def check_room(self, key: Key) -> None:
-        return
-
-    def defer_compression(self) -> None:
-        return
-
-    def compression(self) -> Work[None]:
-        yield from ()
-
-    def step_change(self) -> Work[None]:
-        yield from ()
-
-    def prepare_sample(self, cells: list[int]) -> Work[None]:
-        yield from ()
-
-    def prepare_next_step(self, cells: list[int]) -> Work[None]:
-        yield from ()

@@ -27,7 +27,7 @@ def update(conditional: Conditional) -> Belief:
     if not innovations.observed:
         return belief
     whitening = innovations.kriging.whitening(np.arange(len(innovations.observed)))
-    gain = conditional.factor(conditional.weighted(innovations, whitening), belief.step)
+    gain = conditional.factor(conditional.combinations(innovations, whitening), belief.step)
     anomalies = np.array([conditional.observations[key].anomaly for key in innovations.observed])
     shift = gain.times(whitening.T @ (anomalies - innovations.predicted.mean)[:, None])
     factor = gain._replace(

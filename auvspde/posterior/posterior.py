@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -16,6 +17,7 @@ from auvspde.posterior.averages import Average, Averages, CellStep, Predicted, r
 from auvspde.posterior.calibration import Calibration
 from auvspde.posterior.cholesky import CholeskyEngine
 from auvspde.posterior.engine import Engine
+from auvspde.posterior.memory import WORKING_SHARE
 from auvspde.posterior.observations import Key, Row, Rows, precision_changes
 from auvspde.posterior.places import PlaceLike, locate, resolve
 from auvspde.posterior.prior import Prior
@@ -75,8 +77,9 @@ class Posterior:
     now and forecasts `ahead` (default: the emulator's window less one). `cholesky` covers steps 0
     to `steps − 1`. `calibrate` learns `variance_scale`. `start`, which may be changed later, is
     the Unix time of step 0; places given by time need it, and so does a mean with `mean_times`.
-    `sweep` keeps within `memory_bytes`, by forgetting a little if it must. `upkeep` is for the
-    daemon, and may change.
+    `sweep` keeps its state and its work on maps within `memory_bytes`, by forgetting a little if
+    it must; draws and covariances with maps come on top. `upkeep` is for the daemon, and may
+    change.
     """
 
     def __init__(
@@ -99,12 +102,27 @@ class Posterior:
         if not memory_bytes > 0:
             raise InputError("memory_bytes must be more than 0")
         self.emulator, self.sensor_sd, self._start = emulator, sensor_sd, start
-        self._engine, self.behind, self.ahead = _make_engine(
-            emulator, engine, behind, ahead, steps, memory_bytes
-        )
+        window = emulator.site.window
+        self.behind = window - 1 if behind is None else behind
+        self.ahead = window - 1 if ahead is None else ahead
+        steps = window if steps is None else steps
+        counts = self.behind, self.ahead, steps
+        if not all(0 <= count <= MAX_WINDOW_STEPS for count in counts) or steps < 1:
+            message = f"behind and ahead must be 0 to {MAX_WINDOW_STEPS}, and steps at least 1"
+            raise InputError(message)
+        prior = Prior(emulator, self.behind + self.ahead + 2, WORKING_SHARE * memory_bytes)
+        if engine == "sweep":
+            self._filter = SweepEngine(prior, self.behind, self.ahead, memory_bytes)
+            self._engine: Engine = self._filter
+        elif engine == "cholesky":
+            self._filter = SweepEngine(prior, steps, 0, math.inf)
+            self._engine = CholeskyEngine(prior, steps, self._filter)
+            self.behind, self.ahead = max(self.behind, steps - 1), max(self.ahead, steps - 1)
+        else:
+            raise InputError(f"the engine must be sweep or cholesky, not {engine!r}")
         self._fixed_window = engine == "cholesky"
-        self._averages = Averages(emulator, sensor_sd, calibrate)
-        self.upkeep = Upkeep(emulator.site, self._engine, self._averages)
+        self._averages = Averages(prior, sensor_sd, calibrate)
+        self.upkeep = Upkeep(emulator.site, self._engine, self._filter, self._averages)
         # Where there is no mean, the first value stands in, so that an offset changes nothing else.
         self._offset = 0.0 if emulator.has_mean else math.nan
 
@@ -188,8 +206,6 @@ class Posterior:
             self._offset = float(value)
         average = average.plus(float(value), np.array(row.weights), self._column_means(key))
         self._put(key, average)
-        if step < self.now:
-            self._averages.outdate(step)
         return average.seen
 
     def withdraw(self, samples: Iterable[tuple[int, int, int, float | None, float]]) -> None:
@@ -213,8 +229,6 @@ class Posterior:
             first = next(iter(self._averages.by_key.values()), None)
             self._offset = math.nan if first is None else first.seen.average
             self._renew_means()
-        elif revised:
-            self._outdate_after(min(revised).step)
 
     def advance(self, step: int) -> None:
         """Make `step` the present, if it is later than now."""
@@ -223,9 +237,8 @@ class Posterior:
         if self._fixed_window and step not in self.steps:
             raise Refused("past_window", f"step {step} is past cholesky's window, {self._span}")
         if step > self.emulator.last_step:
-            raise Refused(
-                "past_window", f"this emulator cannot go past step {self.emulator.last_step}"
-            )
+            message = f"this emulator cannot go past step {self.emulator.last_step}"
+            raise Refused("past_window", message)
         if (key := self._averages.first_outdated()) and key.step < step - self.behind:
             finish(self.upkeep.catch_up())
         self._engine.advance(step)
@@ -252,8 +265,9 @@ class Posterior:
             among = np.empty((0, 0)) if covariance else None
         if noise:
             variance += self.emulator.level_nuggets[rows.weights.argmax(axis=1)] + self.sensor_sd**2
-        for step, at in rows.by_step():
-            mean[at] += (rows.weights[at].T * self._prior_mean(step)[:, rows.cells[at]]).sum(axis=0)
+        for step, in_step in rows.by_step():
+            by_level = self._prior_mean(step)[:, rows.cells[in_step]]
+            mean[in_step] += (rows.weights[in_step].T * by_level).sum(axis=0)
         factors = self._sd_factors(rows)
         if among is not None:
             np.fill_diagonal(among, variance)
@@ -319,7 +333,9 @@ class Posterior:
         snapshot = upgrade.upgraded(snapshot, self.emulator)
         averages, self._offset = self._averages, snapshot["offset"]
         averages.restore(snapshot)
-        observations = {key: averages.observation(key, at) for key, at in averages.by_key.items()}
+        observations = {
+            key: averages.observation(key, each) for key, each in averages.by_key.items()
+        }
         self._engine.restore(snapshot["engine"], snapshot["now"], observations)
 
     def noise(self, seen: CellStep) -> float:
@@ -331,18 +347,16 @@ class Posterior:
     def effect(self, places: Sequence[PlaceLike]) -> list[tuple[Row, float]]:
         """What one more sample at each of `places` would add to the precision."""
         averages, revised = self._averages, dict[Key, Average]()
+        means = np.zeros(self.emulator.site.levels)
         for place in places:
             row = self._row(place)
-            key, weights = row.key, row.weights
-            average = (
-                revised.get(key) or averages.by_key.get(key) or Average.blank(key, len(weights))
-            )
-            revised[key] = average.plus(0.0, np.array(weights), np.zeros(len(weights)))
+            key, weights = row.key, np.array(row.weights)
+            known = revised.get(key) or averages.by_key.get(key)
+            revised[key] = (known or Average.blank(key, len(weights))).plus(0.0, weights, means)
         changes = []
         for key, average in revised.items():
-            old = (
-                averages.observation(key, averages.by_key[key]) if key in averages.by_key else None
-            )
+            known = averages.by_key.get(key)
+            old = known and averages.observation(key, known)
             changes += precision_changes(old, averages.observation(key, average))
         return [(row, precision / self.variance_scale) for row, precision in changes]
 
@@ -353,16 +367,16 @@ class Posterior:
             return np.empty((0, 0)), np.empty((0 if step is None else int(wet.sum()), 0))
         _, among, maps = self._engine.joint(probes, step)
         with_map = np.empty((0, probes.size)) if maps is None else maps[wet]
-        return self.variance_scale * (among + among.T) / 2, self.variance_scale * with_map
+        with_map *= self.variance_scale
+        return self.variance_scale * (among + among.T) / 2, with_map
 
     def first_sample_reductions(self) -> tuple[Floats, list[Key]]:
         """The information map of the wet cells, and the observations at which it does not hold."""
         noise = self.emulator.level_nuggets[:, None] + self.sensor_sd**2
-        shares = finish(self._engine.squared_covariances(self.level_scales)) / (
-            self._maps(self.now)[1] + noise
-        )
+        squares = finish(self._filter.squared_covariances(self.level_scales))
+        _, variance = self._maps(self.now)
         observed = [key for key in self._averages.by_key if key.step == self.now]
-        return self.variance_scale * shares, observed
+        return self.variance_scale * squares / (variance + noise), observed
 
     def _calibration(self) -> Calibration:
         finish(self.upkeep.catch_up())
@@ -382,25 +396,15 @@ class Posterior:
 
     def _put(self, key: Key, average: Average | None) -> None:
         self._engine.assimilate(key, average and self._averages.observation(key, average))
-        if average is None:
-            self._averages.remove(key)
-        else:
-            self._averages.put(key, average)
+        self._averages.put(key, average)
+        if key.step < self.now:
+            self._averages.outdate(key.step)
 
     def _renew_means(self) -> None:
-        moved = []
         for key, average in list(self._averages.by_key.items()):
             prior_mean = float(average.weights @ self._column_means(key))
             if prior_mean != average.seen.prior_mean:
                 self._put(key, average.about(prior_mean))
-                moved.append(key.step)
-        if moved:
-            self._outdate_after(min(moved))
-
-    def _outdate_after(self, changed_step: int) -> None:
-        """What was predicted from a step that has changed since would mislead the calibration."""
-        if self._averages.calibrates:
-            self._averages.outdate(changed_step + 1)
 
     def _column_means(self, key: Key) -> Floats:
         return self.emulator.site.level_means(key.step, self.start)[:, key.cell] + self._offset
@@ -421,18 +425,17 @@ class Posterior:
         is_in_line = outdated is not None and outdated.step < key.step
         can_wait = key.step < self.now or (is_in_line and not predict)
         calibration = self._averages.last_calibration if can_wait else self._calibration()
-        average = Average.blank(
-            key, levels, calibration.scale * float(calibration.shares[key.level])
-        )
-        if can_wait and not predict:
-            return average
-        rows = rows_around(key, levels)
-        latest = self._engine.joint(rows)
-        average = average._replace(latest=Predicted(latest.mean, latest.covariance))
-        if can_wait:
-            return average
-        step_ahead = (self._averages.calibrates and self._engine.step_ahead(rows)) or latest
-        return average._replace(step_ahead=Predicted(step_ahead.mean, step_ahead.covariance))
+        scale = calibration.scale * float(calibration.shares[key.level])
+        average, rows = Average.blank(key, levels, scale), rows_around(key, levels)
+        if not can_wait:
+            latest = self._engine.joint(rows)
+            ahead = self._filter.step_ahead(rows) if self._averages.calibrates else latest
+            return average._replace(latest=Predicted(*latest[:2]), step_ahead=Predicted(*ahead[:2]))
+        if predict:
+            # Where the memory is too small to look back, the sample is still worth having.
+            with suppress(Refused):
+                return average._replace(latest=Predicted(*self._engine.joint(rows)[:2]))
+        return average
 
     # Deprecated. Release 0.2 had these names, so they go on working.
 
@@ -445,26 +448,3 @@ class Posterior:
 
     def work_on_information(self) -> Work[None]:
         return self.upkeep.information()
-
-
-def _make_engine(
-    emulator: Emulator,
-    name: str,
-    behind: int | None,
-    ahead: int | None,
-    steps: int | None,
-    memory_bytes: float,
-) -> tuple[Engine, int, int]:
-    """The engine, and how many steps it can reach behind and ahead of now."""
-    window = emulator.site.window
-    behind = window - 1 if behind is None else behind
-    ahead = window - 1 if ahead is None else ahead
-    steps = window if steps is None else steps
-    if not all(0 <= count <= MAX_WINDOW_STEPS for count in (behind, ahead, steps)) or steps < 1:
-        raise InputError(f"behind and ahead must be 0 to {MAX_WINDOW_STEPS}, and steps at least 1")
-    if name == "sweep":
-        prior = Prior(emulator, cached_steps=behind + ahead + 2)
-        return SweepEngine(prior, behind, ahead, memory_bytes), behind, ahead
-    if name == "cholesky":
-        return CholeskyEngine(Prior(emulator), steps), max(behind, steps - 1), max(ahead, steps - 1)
-    raise InputError(f"the engine must be sweep or cholesky, not {name!r}")

@@ -4,50 +4,63 @@
 Arguments named `states` are `[K, columns]`.
 """
 
-from collections import OrderedDict
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import lru_cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from auvspde.emulator.emulator import Emulator
 from auvspde.linalg.low_rank import spans, unit_columns
+from auvspde.posterior.memory import Recent
 from auvspde.posterior.observations import Rows
 from auvspde.types import Floats, Ints
+from auvspde.work import Work
 
 # A sweep holds a state for each column and step; this many at most.
 _STATES_IN_MEMORY, _COLUMNS = 600, 64
-_CACHED_VALUES, _LEAST_CACHED_COLUMNS, _CACHED_CORES = 2**20, 128, 4
-# From this many columns on, it pays to look for them at an earlier step.
-_MANY_COLUMNS = 16
+_CACHED_VALUES, _LEAST_CACHED_COLUMNS, _EXPECTED_COLUMNS, _CACHED_CORES = 2**20, 128, 24, 4
 
 
-class Sources(NamedTuple):
+class PriorColumns(NamedTuple):
     """Distinct cell-steps, and as `[K, cell-steps]` each one's column of P at its own step."""
 
     steps: Ints
     cells: Ints
     columns: Floats
 
-    def take(self, indices: Ints | slice) -> "Sources":
-        return Sources(self.steps[indices], self.cells[indices], self.columns[:, indices])
+    def take(self, indices: Ints | slice) -> "PriorColumns":
+        return PriorColumns(self.steps[indices], self.cells[indices], self.columns[:, indices])
 
-    def followed_by(self, others: "Sources") -> "Sources":
-        return Sources._make(np.concatenate(pair, -1) for pair in zip(self, others, strict=True))
+    def followed_by(self, others: "PriorColumns") -> "PriorColumns":
+        return PriorColumns._make(
+            np.concatenate(pair, -1) for pair in zip(self, others, strict=True)
+        )
 
 
 class Prior:
-    """`cached_steps` is how many steps are asked about again and again."""
+    """`cached_steps` are asked about again and again. `working_bytes` bounds arrays of runs."""
 
-    def __init__(self, emulator: Emulator, cached_steps: int = 2) -> None:
+    def __init__(
+        self, emulator: Emulator, cached_steps: int = 2, working_bytes: float = math.inf
+    ) -> None:
         self.emulator, self.dynamics = emulator, emulator.dynamics
         self.nodes, self.levels = self.dynamics.size, emulator.site.levels
-        self._tail = emulator.tail
-        self._cores: OrderedDict[int, Floats] = OrderedDict()
-        self._recent: OrderedDict[tuple[int, int], Floats] = OrderedDict()
-        self.variance = lru_cache(cached_steps)(self._compute_variance)
+        self._tail, self.working_bytes = emulator.tail, working_bytes
+        columns = max(_LEAST_CACHED_COLUMNS, _CACHED_VALUES // self.nodes)
+        self._recent_parts = Recent[tuple[int, int], Floats](self.how_many(self.nodes, columns))
+        self._expected = Recent[tuple[int, int], Floats](_EXPECTED_COLUMNS)
+        self._cores = Recent[int, Floats](_CACHED_CORES)
+        self._variances = Recent[int, Floats](cached_steps)
+
+    def how_many(self, values: int, most: int) -> int:
+        """Of things with so many `values`, how many to work on at once."""
+        return max(int(min(most, self.working_bytes / (8 * max(values, 1)))), 1)
+
+    def variance(self, step: int) -> Floats:
         """The diagonal of `P(step)` in the water cells."""
+        return self._variances.of(step, partial(self._compute_variance, step))
 
     def lag(self, step: int) -> int:
         """How many earlier steps bear on `step` other than through the tail."""
@@ -85,7 +98,14 @@ class Prior:
 
     def apply_recent(self, lag: int, states: Floats) -> Floats:
         """`apply` without the tail, which is the same at every step that has this `lag`."""
-        return self._apply_between(0, lag, states)
+        has_start = self._tail is None or lag < self._tail.lag
+        start = self.dynamics.initial.apply if has_start else np.zeros_like
+        result, most = np.empty(states.shape), min(_COLUMNS, _STATES_IN_MEMORY // (lag + 1))
+        for run in spans(states.shape[1], self.how_many(self.nodes * (lag + 1), most)):
+            for swept in self._sweep(range(lag + 1), start, {lag: states[:, run]}):
+                final = swept
+            result[:, run] = final
+        return result
 
     def tail_factor(self, step: int) -> Floats | None:
         """F, where `P(step)` is the recent part plus `F Fᵀ`."""
@@ -95,41 +115,63 @@ class Prior:
 
     def columns(self, step: int, cells: Sequence[int]) -> Floats:
         """`[K, cells]`: those of `P(step)`. The recent part is the dear one, and is kept."""
-        lag, nodes = self.lag(step), self.emulator.water_nodes
-        if missing := [cell for cell in cells if (lag, cell) not in self._recent]:
-            fresh = self._recent_columns(lag, missing)
-            self._recent |= {(lag, cell): fresh[:, at].copy() for at, cell in enumerate(missing)}
-        columns = np.array([self._recent[lag, cell] for cell in cells]).reshape(-1, self.nodes).T
-        for cell in cells:
-            self._recent.move_to_end((lag, cell))
-        while len(self._recent) > max(_LEAST_CACHED_COLUMNS, _CACHED_VALUES // self.nodes):
-            self._recent.popitem(last=False)
+        if cells and all((step, cell) in self._expected for cell in cells):
+            return np.array([self._expected[step, cell] for cell in cells]).T
+        lag, kept = self.lag(step), self._recent_parts
+        parts = {cell: kept[lag, cell] for cell in cells if (lag, cell) in kept}
+        if missing := [cell for cell in cells if cell not in parts]:
+            units = unit_columns(self.nodes, self.emulator.water_nodes[missing])
+            parts.update(zip(missing, self.apply_recent(lag, units).T, strict=True))
+        found = [kept.of((lag, cell), parts[cell].copy) for cell in cells]
+        columns = np.array(found).reshape(-1, self.nodes).T
         if cells and self._tail is not None and step >= self._tail.lag:
-            columns += self._apply_tail(step, self._tail.basis[nodes[list(cells)]].T)
+            nodes = self.emulator.water_nodes[list(cells)]
+            columns += self._apply_tail(step, self._tail.basis[nodes].T)
         return columns
 
-    def with_step(self, sources: Sources, step: int) -> Floats:
-        """`[K, sources]`: the covariance of u at `step` with each source."""
-        columns, later = np.array(sources.columns), sources.steps > step
-        for _ in self._forward(sources.steps, columns, step):
+    def expect(self, step: int, cells: list[int]) -> Work[None]:
+        """Prepare for a sample in one of `cells`."""
+        fresh = [cell for cell in cells if (step, cell) not in self._expected]
+        for cell, column in zip(fresh, self.columns(step, fresh).T, strict=True):
+            self._expected.of((step, cell), column.copy)
+        yield
+        self.variance(step)
+
+    def columns_of(self, distinct: Rows) -> PriorColumns:
+        columns = np.empty((self.nodes, distinct.size))
+        for step, in_step in distinct.by_step():
+            columns[:, in_step] = self.columns(step, distinct.cells[in_step].tolist())
+        return PriorColumns(distinct.steps, distinct.cells, columns)
+
+    def with_step(self, known: PriorColumns, step: int) -> Floats:
+        """`[K, cell-steps]`: the covariance of u at `step` with each."""
+        columns, later = np.array(known.columns), known.steps > step
+        for _ in self._forward(known.steps, columns, step):
             pass
         if later.any():
-            adjoint = self.adjoint(sources.steps[later], sources.cells[later], step)
+            adjoint = self.adjoint(known.steps[later], known.cells[later], step)
             columns[:, later] = self.apply(step, adjoint)
         return columns
 
-    def between(self, left: Sources, right: Sources) -> Floats:
+    def between(self, left: PriorColumns, right: PriorColumns) -> Floats:
         """`[left, right]`. Of each pair, the earlier is carried forward to the later."""
         forward = self._carried_to(left, right)
         backward = forward if left is right else self._carried_to(right, left)
         return np.where(left.steps[:, None] <= right.steps, forward, backward.T)
 
+    def among(self, rows: Rows) -> Floats:
+        """The whole prior's covariance, X included, for rows at one step."""
+        (distinct, which), design = rows.distinct(), self.design_rows(rows)
+        columns = self.columns_of(distinct).columns[self.emulator.water_nodes[rows.cells]]
+        vertical = rows.weights @ self.emulator.vertical @ rows.weights.T
+        return columns[:, which] * vertical + design @ design.T
+
     def design_rows(self, rows: Rows) -> Floats:
         """`[rows, p]`: `H X`."""
         design = self.emulator.design
         found = np.empty((rows.size, design.size))
-        for step, at in rows.by_step() if design.size else ():
-            found[at] = design.rows(step, rows.cells[at], rows.weights[at])
+        for step, in_step in rows.by_step() if design.size else ():
+            found[in_step] = design.rows(step, rows.cells[in_step], rows.weights[in_step])
         return found
 
     def with_maps(self, rows: Rows, steps: range) -> Floats:
@@ -138,10 +180,10 @@ class Prior:
         design, vertical = self.design_rows(rows), (emulator.vertical @ rows.weights.T)[:, None]
         maps = np.array([emulator.design.apply(step, design.T) for step in steps])
         units = unit_columns(self.nodes, emulator.water_nodes[distinct.cells])
-        sources = {step: units * (distinct.steps == step) for step, _ in distinct.by_step()}
-        swept = range(min([steps.start, *sources]), steps.stop)
+        inputs = {step: units * (distinct.steps == step) for step, _ in distinct.by_step()}
+        swept = range(min([steps.start, *inputs]), steps.stop)
         start = partial(self.apply, swept.start)
-        for step, states in zip(swept, self._sweep(swept, start, sources), strict=True):
+        for step, states in zip(swept, self._sweep(swept, start, inputs), strict=True):
             if step in steps:
                 maps[step - steps.start] += vertical * states[emulator.water_nodes][:, which]
         return maps
@@ -168,42 +210,15 @@ class Prior:
             states += self._tail.basis @ (root @ rng.standard_normal((len(root), count)))
         return states
 
-    def _apply_between(self, skipped: int, lag: int, states: Floats) -> Floats:
-        """`apply_recent`, for states that the adjoint has already taken `skipped` steps back.
-
-        The result is as many steps short of the end, and has none of their forcing.
-        """
-        has_start, last = self._tail is None or lag < self._tail.lag, lag - skipped
-        start = self.dynamics.initial.apply if has_start else np.zeros_like
-        result = np.empty(states.shape)
-        for run in spans(states.shape[1], max(1, min(_COLUMNS, _STATES_IN_MEMORY // (last + 1)))):
-            for swept in self._sweep(range(last + 1), start, {last: states[:, run]}):
-                final = swept
-            result[:, run] = final
-        return result
-
-    def _recent_columns(self, lag: int, cells: list[int]) -> Floats:
-        """A planner asks about the same cells at several steps, which share most of their forcing.
-
-        `P(s + k) = P(s) + Gˢ (P(k) − P(0)) Gˢᵀ` spares the s dearest solves.
-        """
-        lags = range(1, lag) if len(cells) >= _MANY_COLUMNS else ()
-        known = max((at for at in lags if all((at, c) in self._recent for c in cells)), default=0)
-        states = self.adjoint(np.full(len(cells), known), np.array(cells), 0)
-        if not known:
-            return self.apply_recent(lag, states)
-        change = self._apply_between(known, lag, states) - self.dynamics.initial.apply(states)
-        return np.array([self._recent[known, cell] for cell in cells]).T + self.carry(change, known)
-
     def _sweep(
-        self, steps: range, start: Callable[[Floats], Floats], sources: Mapping[int, Floats]
+        self, steps: range, start: Callable[[Floats], Floats], inputs: Mapping[int, Floats]
     ) -> Iterator[Floats]:
-        """`Σ_s P(t, s) sources[s]` at each t of `steps`. `start` applies the first step's P."""
-        move, last = self.dynamics.propagator.apply, max(sources)
-        adjoint, adjoints = sources[last], {}
+        """`Σ_s P(t, s) inputs[s]` at each t of `steps`. `start` applies the first step's P."""
+        move, last = self.dynamics.propagator.apply, max(inputs)
+        adjoint, adjoints = inputs[last], {}
         for step in range(last - 1, steps.start - 1, -1):
             adjoints[step] = move(adjoint, transpose=True)
-            adjoint = adjoints[step] + sources[step] if step in sources else adjoints[step]
+            adjoint = adjoints[step] + inputs[step] if step in inputs else adjoints[step]
         states = start(adjoint)
         yield states
         for step in steps[:-1]:
@@ -219,12 +234,12 @@ class Prior:
                 columns[:, earlier] = self.carry(columns[:, earlier], 1)
             yield step
 
-    def _carried_to(self, sources: Sources, targets: Sources) -> Floats:
-        """`between`, right only where the source is not later than the target."""
-        block, columns = np.zeros((len(sources.steps), len(targets.steps))), sources.columns.copy()
-        for step in self._forward(sources.steps, columns, targets.steps.max(initial=0)):
-            here = targets.steps == step
-            block[:, here] = columns[self.emulator.water_nodes[targets.cells[here]]].T
+    def _carried_to(self, earlier: PriorColumns, later: PriorColumns) -> Floats:
+        """`between`, right only for the pairs that are in that order or at one step."""
+        block, columns = np.zeros((len(earlier.steps), len(later.steps))), earlier.columns.copy()
+        for step in self._forward(earlier.steps, columns, later.steps.max(initial=0)):
+            here = later.steps == step
+            block[:, here] = columns[self.emulator.water_nodes[later.cells[here]]].T
         return block
 
     def _apply_tail(self, step: int, patterns: Floats) -> Floats:
@@ -235,16 +250,13 @@ class Prior:
         variance = self.emulator.variances[self.lag(step)]
         if self._tail is None or step < self._tail.lag:
             return variance
-        return variance + self._tail.variance(self._core(step), self.emulator.water_nodes)
+        nodes, core = self.emulator.water_nodes, self._core(step)
+        runs = spans(len(nodes), self.how_many(2 * len(core), len(nodes)))
+        return variance + np.concatenate([self._tail.variance(core, nodes[run]) for run in runs])
 
     def _core(self, step: int) -> Floats:
         """The tail's core, carried on from the nearest one that was asked for lately."""
         assert self._tail is not None
-        if step not in self._cores:
-            known = {self._tail.lag: self._tail.start, **self._cores}
-            nearest = max(earlier for earlier in known if earlier <= step)
-            self._cores[step] = self._tail.advance(known[nearest], step - nearest)
-        self._cores.move_to_end(step)
-        if len(self._cores) > _CACHED_CORES:
-            self._cores.popitem(last=False)
-        return self._cores[step]
+        known = {self._tail.lag: self._tail.start, **self._cores}
+        nearest = max(earlier for earlier in known if earlier <= step)
+        return self._cores.of(step, partial(self._tail.advance, known[nearest], step - nearest))

@@ -19,7 +19,7 @@ class Sampler:
     def __init__(self, conditional: Conditional) -> None:
         self.conditional, self._root = conditional, conditional.emulator.vertical_root
         prior, step = conditional.prior, conditional.belief.step
-        self._factor = factor = finish(compress(conditional.belief.factor))[0]
+        self._factor = factor = finish(compress(conditional.belief))[0].factor
         solved = conjugate_gradients(
             lambda states: prior.apply(step, states),
             lambda states: prior.approximate_precision(step, states),
@@ -44,17 +44,17 @@ class Sampler:
             misses[row] = seen.anomaly - seen.noise**0.5 * errors[key]
         rows, runs = innovations.predicted.rows, self._from_belief(count, rng)
         observed = dict(rows.by_step())
-        for at in range(runs.step, max([step, *observed]) + 1):
-            if at > runs.step:
+        for later in range(runs.step, max([step, *observed]) + 1):
+            if later > runs.step:
                 white = prior.dynamics.forcing.draw(prior.levels * count, rng)
                 forced = runs.fields + self._root @ white.reshape(runs.fields.shape)
-                runs = runs._replace(fields=forced).at_step(at)
-            if at in observed:
-                misses[observed[at]] -= runs.read(rows.take(observed[at]))
-            if at == step:
+                runs = runs._replace(fields=forced).at_step(later)
+            if later in observed:
+                misses[observed[later]] -= runs.read(rows.take(observed[later]))
+            if later == step:
                 maps = runs.maps()
-        weighted = conditional.weighted(innovations, innovations.kriging.solve(misses))
-        return maps + conditional.states(weighted, step).maps()
+        combinations = conditional.combinations(innovations, innovations.kriging.solve(misses))
+        return maps + conditional.states(combinations, step).maps()
 
     def _from_belief(self, count: int, rng: np.random.Generator) -> States:
         mean, prior = self.conditional.belief.mean, self.conditional.prior

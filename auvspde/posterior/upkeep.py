@@ -8,6 +8,7 @@ from auvspde.errors import Refused
 from auvspde.posterior.averages import Averages, Predicted, rows_around
 from auvspde.posterior.engine import Engine
 from auvspde.posterior.places import locate
+from auvspde.posterior.sweep import SweepEngine
 from auvspde.work import Work
 
 
@@ -17,8 +18,9 @@ class Upkeep:
     A `cell` is the `(ix, iy)` of the vehicle's last sample, if there is one.
     """
 
-    def __init__(self, site: Site, engine: Engine, averages: Averages) -> None:
-        self._site, self._engine, self._averages = site, engine, averages
+    def __init__(self, site: Site, engine: Engine, sweep: SweepEngine, averages: Averages) -> None:
+        self._site, self._averages = site, averages
+        self._engine, self._filter = engine, sweep
 
     @property
     def is_behind(self) -> bool:
@@ -27,36 +29,36 @@ class Upkeep:
 
     @property
     def is_compression_due(self) -> bool:
-        return self._engine.is_compression_due
+        return self._filter.is_compression_due
 
     @property
     def memory_share(self) -> float:
-        """The share of `memory_bytes` that the posterior needs at its peak, at its present size."""
-        return self._engine.memory_share
+        """The share of `memory_bytes` that the posterior needs. At 1, it forgets to fit."""
+        return self._filter.memory_share
 
     @property
     def is_exact(self) -> bool:
         """False once it has had to forget something to fit in `memory_bytes`."""
-        return self._engine.is_exact
+        return self._filter.is_exact
 
     def defer_compression(self) -> None:
         """Promise to run `compression` whenever `is_compression_due`."""
-        self._engine.defer_compression()
+        self._filter.defers_compression = True
 
     def check_room(self, cell: Sequence[int], step: int, depth: float | None) -> None:
         """Refuse a sample that the memory has no room for."""
-        self._engine.check_room(locate(self._site, cell, step, depth).key)
+        self._filter.check_room(locate(self._site, cell, step, depth).key)
 
     def catch_up(self) -> Work[None]:
         """Make the outdated predictions anew, in one pass of the filter."""
         while (key := self._averages.first_outdated()) is not None:
-            for _ in self._engine.filter_at(key.step):
+            for _ in self._filter.filter_at(key.step):
                 yield
                 if self._averages.first_outdated() != key:
                     break
             else:
-                found = self._engine.step_ahead(rows_around(key, self._site.levels))
-                self._averages.renew(key, found and Predicted(found.mean, found.covariance))
+                found = self._filter.step_ahead(rows_around(key, self._site.levels))
+                self._averages.renew(key, Predicted(found.mean, found.covariance))
                 yield
 
     def maps(self, steps: range) -> Work[None]:
@@ -67,25 +69,25 @@ class Upkeep:
             yield from self._in_turn(self._engine.maps(steps)) if steps else ()
 
     def step_change(self) -> Work[None]:
-        return self._in_turn(self._engine.step_change())
+        return self.next_sample(None)
 
     def information(self) -> Work[None]:
         """Do the bulk of the information map."""
         yield from self.catch_up()
         shares = self._averages.calibration().shares
-        yield from self._in_turn(self._engine.squared_covariances(shares))
-        yield from self.maps(range(self._engine.now, self._engine.now + 1))
+        yield from self._in_turn(self._filter.squared_covariances(shares))
+        yield from self.maps(range(self._filter.now, self._filter.now + 1))
 
     def compression(self) -> Work[None]:
-        return self._engine.compression()
+        return self._filter.compression()
 
     def next_sample(self, cell: Sequence[int] | None) -> Work[None]:
         """Finish any step change, and prepare for a sample in or beside `cell`."""
-        return self._in_turn(self._engine.prepare_sample(self._cells_around(cell)))
+        return self._in_turn(self._filter.prepare_sample(self._cells_around(cell)))
 
     def next_step(self, cell: Sequence[int] | None) -> Work[None]:
         """Prepare for such a sample that begins a new step."""
-        return self._in_turn(self._engine.prepare_next_step(self._cells_around(cell)))
+        return self._in_turn(self._filter.prepare_next_step(self._cells_around(cell)))
 
     def _in_turn(self, work: Work[object]) -> Work[None]:
         """Work that moves the filter on must not overtake `catch_up`: going back costs a pass."""

@@ -17,7 +17,7 @@ PACKAGES = ROOT / "auvspde", ROOT / "service" / "auvspde_service"
 SOURCES = {path: path.read_text() for package in PACKAGES for path in package.rglob("*.py")}
 
 
-@pytest.fixture(params=["v1", "v2"])
+@pytest.fixture(params=["v1", "v2", "v3"])
 def release(request):
     return json.loads((ROOT / "tests" / "fixtures" / request.param / "surface.json").read_text())
 

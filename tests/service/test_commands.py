@@ -133,7 +133,7 @@ def test_wrong_input_gives_one_line_that_names_the_cause(arguments, cause, tmp_p
 def test_the_simulated_vehicle_neither_jumps_nor_crosses_land(serve):
     site = make_emulator().site
     with serve().client() as client:
-        vehicle = SimulatedVehicle(client, site, site.mean, (1, 1))
+        vehicle = SimulatedVehicle(client, make_emulator(), site.mean, (1, 1))
         for cell in ((2, 1), (2, 2), (1, 3)):
             with pytest.raises(InputError, match="not one move"):
                 vehicle.move_to(cell)

@@ -8,11 +8,11 @@ from auvspde import Posterior, load_emulator
 from auvspde.fitting.checkpoint import Checkpoint
 from auvspde.formats.description import read_description
 from auvspde.formats.simulated import read_truth
-from auvspde_service.mission.records import StoredMission
 from auvspde_service.mission.settings import MissionSettings
-from auvspde_service.mission.store import Store
+from auvspde_service.storage.recovery import StoredMission
 from tests.data import ROOT
 from tests.models import Dense, observe_all
+from tests.stores import open_store
 
 V1 = ROOT / "tests" / "fixtures" / "v1"
 SAMPLES = [(1, 1, 0, 21.0), (1, 1, 0, 21.5), (3, 2, 1, 19.0), (3, 0, 3, 20.5), (1, 2, 2, 22.0)]
@@ -33,14 +33,14 @@ def test_version_1_emulators_give_the_same_posterior(name):
 def test_version_1_journals_and_checkpoints_each_open_whole(engine, accepted, kept, tmp_path):
     shutil.copy(V1 / engine / kept, tmp_path)
     emulator = load_emulator(V1 / "transport.emu")
-    store = Store(tmp_path, emulator, MissionSettings(engine=engine, sensor_sd=0.2))
+    store = open_store(tmp_path, emulator, MissionSettings(engine=engine, sensor_sd=0.2))
     mission = store.mission.first
     assert (mission.accepted, mission.rejections["on_land"], mission.time_of(0)) == (
         accepted,
         1,
         1000,
     )
-    assert mission.admit({"id": "m0", "cell": [1, 1], "step": 0, "value": 21.0}) is None
+    assert store.mission.admit({"id": "m0", "cell": [1, 1], "step": 0, "value": 21.0}) is None
     dense = Dense(emulator, SAMPLES[:accepted], mission.posterior.steps, 0.2)
     for step in mission.posterior.steps:
         dense.assert_matches(mission.posterior.field(step))
@@ -53,18 +53,19 @@ def test_a_version_1_checkpoint_keeps_its_ids_whatever_is_left_of_its_journal(re
     whole = (V1 / "sweep" / "journal").read_bytes()
     (tmp_path / "journal").write_bytes(whole[: int(readable * len(whole))].ljust(len(whole), b"\0"))
     emulator = load_emulator(V1 / "transport.emu")
-    entries = [entry for entry in StoredMission(V1 / "sweep", emulator).entries() if "at" in entry]
-    sent = [entry["measurement"] | {"id": entry["id"]} for entry in entries]
+    records = StoredMission(V1 / "sweep", emulator).records()
+    admitted = [record for record in records if getattr(record, "place", None)]
+    sent = [record.measurement.model_dump() | {"id": record.id} for record in admitted]
     assert len(sent) == len(SAMPLES)
     for _ in range(2):
-        store = Store(tmp_path, emulator, MissionSettings(sensor_sd=0.2))
+        store = open_store(tmp_path, emulator, MissionSettings(sensor_sd=0.2))
         mission = store.mission
-        assert (mission.seq, mission.clock_resets) == (len(SAMPLES), 0)
+        assert (mission.samples.seq, mission.timekeeper.resets.count) == (len(SAMPLES), 0)
         assert [mission.admit(measurement) for measurement in sent] == [None] * len(sent)
         other = mission.admit(sent[-1] | {"value": 30.0})
-        assert other["refused"][0] == "id_reused" if readable == 1 else other is None
+        assert other.refused[0] == "id_reused" if readable == 1 else other is None
         # The second time round, the checkpoint is in today's format.
-        store.record([mission.admit({})], seconds=1.0)
+        store.apply(mission.admit({}))
         store.close()
 
 
@@ -83,7 +84,9 @@ def test_later_journals_and_checkpoints_open_whole(engine, accepted, version, ke
     folder, depths = V1.with_name("v2"), [0.6, 1.0, 1.8, 0.0, 1.2, 3.0, 0.7]
     shutil.copy(V1.with_name(version) / engine / kept, tmp_path)
     emulator = load_emulator(folder / "levels.emu")
-    store = Store(tmp_path, emulator, MissionSettings(engine=engine, sensor_sd=0.2, start=1000))
+    store = open_store(
+        tmp_path, emulator, MissionSettings(engine=engine, sensor_sd=0.2, start=1000)
+    )
     assert store.mission.first.accepted - store.mission.first.withdrawn == accepted
     posterior = store.mission.first.posterior
     samples = [(*sample, depth) for sample, depth in zip(SAMPLES, depths, strict=True)]

@@ -5,8 +5,10 @@ from hypothesis import strategies as st
 
 from auvspde import InputError
 from auvspde.scoring import coverage, crps, rmse
+from auvspde_service.mission.mission import Mission
+from auvspde_service.mission.samples import COLUMNS
+from auvspde_service.mission.settings import MissionSettings
 from auvspde_service.replay.horizon import lead_steps, predict_at_horizon
-from auvspde_service.replay.samples import Samples
 from tests.daemons import run_json
 from tests.models import Dense, make_emulator, place_of, random_samples
 
@@ -23,13 +25,15 @@ def depth_of(sample):
     return max([0, *sample[4:]])
 
 
-def table(emulator, times, samples):
-    collected = Samples()
-    for time, sample in zip(times, samples, strict=True):
-        sent = {"time": time, **dict(zip(("value", "depth"), sample[3:], strict=False))}
-        details = {"cell": sample[:2], "step": sample[2], "level": level_of(emulator, *sample)}
-        collected.add(sent, details)
-    return collected
+def table(emulator, seconds, samples):
+    rows = np.zeros(len(samples), COLUMNS)
+    rows["seconds"], rows["depth"] = seconds, np.nan
+    for name, column in zip(
+        ("ix", "iy", "step", "value", "depth"), np.transpose(samples), strict=False
+    ):
+        rows[name] = column
+    rows["level"] = [level_of(emulator, *sample) for sample in samples]
+    return rows
 
 
 def by_dense_algebra(emulator, seconds, samples, horizon, sensor_sd):
@@ -74,9 +78,7 @@ def test_each_sample_is_predicted_from_exactly_the_older_ones(tens, horizon, noi
     seconds = 10 * np.array(tens)
     samples = random_samples(emulator, seconds // 60, np.random.default_rng(0))
     options = {"start": START, "sensor_sd": noise, "calibrate": False}
-    found = predict_at_horizon(
-        emulator, table(emulator, START + seconds, samples), horizon, **options
-    )
+    found = predict_at_horizon(emulator, table(emulator, seconds, samples), horizon, **options)
     assert found.scores() == pytest.approx(
         by_dense_algebra(emulator, seconds, samples, horizon, noise)
     )
@@ -96,11 +98,12 @@ def test_replay_gives_the_horizons_scores_and_keeps_the_usual_ones(small_emu, tm
 
 
 def test_time_runs_on_through_a_clock_that_was_set():
-    times, steps = [5, 25, 65, START + 70, START + 130], [0, 0, 1, 1, 2]
-    samples = table(None, times, [(3, 3, step, 20) for step in steps])
-    seconds = samples.seconds(START, 60)
-    assert np.diff(seconds)[[0, 3]].tolist() == [20, 60]
-    assert (np.diff(seconds) >= 0).all() and (seconds // 60).tolist() == steps
+    mission = Mission([make_emulator()], MissionSettings(despike=False))
+    for time in (5, 25, 65, *(START + np.arange(0, 140, 20))):
+        mission.apply(mission.admit({"cell": [3, 3], "time": float(time), "value": 20.0}))
+    rows = mission.samples.rows
+    assert rows["seconds"][[0, 1, 2, -3, -2, -1]].tolist() == [0, 20, 60, 100, 120, 140]
+    assert (rows["seconds"] // 60 == rows["step"]).all()
 
 
 @pytest.mark.parametrize("horizon", [-1, np.nan, 1e9])

@@ -9,8 +9,9 @@ from scipy.stats import norm
 from auvspde import InputError
 from auvspde.formats.logs import LogOptions
 from auvspde.formats.simulated import START_TIME
+from auvspde_service.mission.samples import COLUMNS
+from auvspde_service.replay.recording import open_recording
 from auvspde_service.replay.scores import Scorecard
-from auvspde_service.replay.source import open_source
 from tests import imc
 from tests.daemons import COMMAND, run, run_json
 from tests.data import ROOT
@@ -50,11 +51,11 @@ def test_each_cell_step_is_scored_once_as_dense_algebra_predicts_it(log, small_e
 
 
 def test_the_predicted_change_with_depth_is_not_taken_for_sensor_noise():
-    card, predicted, noise = Scorecard(), np.array([20.0, 23.0, 21.0]), np.array([0.1, -0.2, 0.4])
-    details = {"cell": [1, 1], "step": 0, "level": 1, "prior_mean": 0, "variance_scale": 1}
-    for count, value in enumerate(predicted + noise, 1):
-        so_far = {"predicted_mean": predicted[:count].mean(), "predicted_variance": 1}
-        card.add(value, details | so_far)
+    expected, noise = np.array([20.0, 23.0, 21.0]), np.array([0.1, -0.2, 0.4])
+    samples = np.zeros(3, COLUMNS)
+    samples["value"] = expected + noise
+    predicted = np.array([[0, expected[:count].mean(), 1, 1] for count in (1, 2, 3)])
+    card = Scorecard(make_emulator(), samples, predicted)
     assert card.sensor_sd() == pytest.approx(noise.std(ddof=1))
 
 
@@ -135,7 +136,7 @@ def test_an_export_of_nothing_fails_and_names_swapped_columns_and_the_depth(smal
 def test_temperature_is_not_taken_for_salinity(options, tmp_path):
     (tmp_path / "log.csv").write_text("step,ix,iy,salinity,temp\n0,3,3,20,8\n")
     with pytest.raises(InputError, match="but the emulator maps salinity"):
-        open_source([tmp_path / "log.csv"], make_emulator(), options)
+        open_recording([tmp_path / "log.csv"], [make_emulator()], options)
 
 
 def test_a_day_of_dune_logs_is_one_mission(small_emu, tmp_path):

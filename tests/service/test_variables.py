@@ -12,8 +12,8 @@ import pytest
 import xarray as xr
 
 from auvspde import load_emulator, save_emulator
-from auvspde_service.replay.source import StateSource
-from auvspde_service.report.history import read_history
+from auvspde_service.replay.recording import StateRecording
+from auvspde_service.report.history import read_histories
 from auvspde_service.report.maps import recent_track
 from tests.daemons import COMMAND, Daemon, run, run_json
 from tests.models import make_emulator
@@ -84,7 +84,7 @@ def test_an_export_and_a_page_keep_the_vehicles_apart(serve, small_emu, tmp_path
     with xr.open_dataset(tmp_path / "maps.nc") as maps:
         assert maps["obs_source"].values.tolist() == ["", "=bæ"] * 3
     emulator = load_emulator(small_emu)
-    history = read_history(StateSource(daemon.state, [emulator]), emulator)
+    (history,) = read_histories(StateRecording(daemon.state, [emulator]), [emulator])
     assert re.findall("[ML]", recent_track(history, 0)) == list("MLLMLL")
 
 

@@ -75,7 +75,7 @@ class Column(NamedTuple):
         return cls(label, (key_of(name),), unit.strip())
 
 
-class Row(NamedTuple):
+class SheetRow(NamedTuple):
     """`fault` says why the cells cannot be trusted; from `suspect` on, they may be cut short."""
 
     number: int
@@ -98,7 +98,7 @@ class Sheet(Protocol):
     signature: str
     """What the file says of its origin, apart from the names of its columns."""
 
-    def rows(self, wanted: Collection[int]) -> Iterator[Row]:
+    def rows(self, wanted: Collection[int]) -> Iterator[SheetRow]:
         """Cells outside the `wanted` columns may be left empty."""
 
 

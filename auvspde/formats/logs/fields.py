@@ -6,7 +6,7 @@ from functools import cached_property
 
 from auvspde.formats.logs import quality
 from auvspde.formats.logs.angles import angle_parsing, find_notation
-from auvspde.formats.logs.columns import Cell, Row, Sheet, kind_of, labels
+from auvspde.formats.logs.columns import Cell, Sheet, SheetRow, kind_of, labels
 from auvspde.formats.logs.conversions import conversion
 from auvspde.formats.logs.numbers import FILLS, SEAWATER_FILLS, Missing, is_blank
 from auvspde.formats.logs.reading import LogOptions, NotALog, Skipped
@@ -75,7 +75,7 @@ class Fields:
         spare: Collection[str] = (),
         lead: str | None = None,
         also: Collection[int] = (),
-    ) -> Iterator[tuple[Row, dict[str, float]]]:
+    ) -> Iterator[tuple[SheetRow, dict[str, float]]]:
         """Each whole row and its numbers for `roles`, by default all that were taken.
 
         Other rows are counted in `skipped`, except those with a blank `lead`, which belong to

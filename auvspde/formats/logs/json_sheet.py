@@ -7,7 +7,7 @@ from itertools import chain, count, islice
 from pathlib import Path
 from typing import Any
 
-from auvspde.formats.logs.columns import Cell, Column, Row
+from auvspde.formats.logs.columns import Cell, Column, SheetRow
 from auvspde.formats.logs.reading import NotALog
 from auvspde.formats.text import open_text, read_lines
 
@@ -37,12 +37,14 @@ class JsonSheet:
             raise NotALog(f"{path} is not JSON Lines: put one whole object on each line")
         self.columns = [Column.from_header(key) for key in self._keys]
 
-    def rows(self, wanted: Collection[int]) -> Iterator[Row]:
+    def rows(self, wanted: Collection[int]) -> Iterator[SheetRow]:
         for number, item in self._items(self._path):
             if (fields := _flat(item)) is None:
-                yield Row(number, [], "not a JSON object", noun=self._noun)
+                yield SheetRow(number, [], "not a JSON object", noun=self._noun)
             else:
-                yield Row(number, [_cell(fields.get(key)) for key in self._keys], noun=self._noun)
+                yield SheetRow(
+                    number, [_cell(fields.get(key)) for key in self._keys], noun=self._noun
+                )
 
 
 def _lines(path: Path) -> Iterator[tuple[int, Any]]:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from auvspde.errors import InputError
-from auvspde.formats.logs.columns import Row
+from auvspde.formats.logs.columns import SheetRow
 from auvspde.formats.logs.fields import Fields
 from auvspde.formats.logs.join import Fix, Join, Sample, displace
 from auvspde.formats.logs.reading import LogOptions, Reading, Skipped
@@ -85,7 +85,7 @@ class _Export:
         self.fields.take(*roles)
         self._origin = self.fields.index("system"), self.fields.index("entity")
 
-    def sensor_of(self, row: Row) -> Sensor:
+    def sensor_of(self, row: SheetRow) -> Sensor:
         system, entity = (
             str(row.cells[at]) if at is not None and at < len(row.cells) else ""
             for at in self._origin

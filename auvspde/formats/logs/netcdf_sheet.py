@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from auvspde.errors import InputError, require_extra
-from auvspde.formats.logs.columns import Column, Row, candidates, named
+from auvspde.formats.logs.columns import Column, SheetRow, candidates, named
 from auvspde.formats.logs.quality import bad_codes
 from auvspde.formats.logs.reading import LogOptions, NotALog
 from auvspde.formats.netcdf_damage import refuse_damaged
@@ -51,7 +51,7 @@ class NetcdfSheet:
             said = (_text(dataset, name) for name in _ORIGIN)
             self.signature = " ".join(["netcdf", *map(key_of, self._axes), *said])
 
-    def rows(self, wanted: Collection[int]) -> Iterator[Row]:
+    def rows(self, wanted: Collection[int]) -> Iterator[SheetRow]:
         width = math.prod(self._shape[1:])
         step = max(1, _ROWS_AT_ONCE // max(width, 1))
         with self._open() as dataset:
@@ -63,7 +63,7 @@ class NetcdfSheet:
                     for index, column in enumerate(self.columns)
                 ]
                 for number, cells in zip(numbers, zip(*block, strict=False), strict=False):
-                    yield Row(number, cells, noun="record")
+                    yield SheetRow(number, cells, noun="record")
 
     def _read(self, dataset: Any, name: str, span: slice) -> Any:
         axes, rows = self._along[name], np.arange(span.start, span.stop)

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from auvspde.errors import InputError, require_extra
-from auvspde.formats.logs.columns import Column, Row
+from auvspde.formats.logs.columns import Column, SheetRow
 from auvspde.units import key_of
 
 Route = tuple[str, ...]
@@ -57,7 +57,7 @@ class RosbagSheet:
                     self.columns.append(_column(topic, kind, route, routes))
             self._clock_offset = self._find_clock_offset(bag)
 
-    def rows(self, wanted: Collection[int]) -> Iterator[Row]:
+    def rows(self, wanted: Collection[int]) -> Iterator[SheetRow]:
         """Only the messages of the wanted columns' topics, since a bag may hold hours of video."""
         routes: dict[str, list[tuple[int, Route]]] = {}
         for index in self._routes.keys() & set(wanted):
@@ -76,7 +76,7 @@ class RosbagSheet:
                         cells[0] = stamp
                     for index, route in routes[connection.topic] if _has_fix(message) else ():
                         cells[index] = float(reduce(getattr, route, message))
-                yield Row(nanoseconds, cells, noun=f"{connection.topic} at nanosecond")
+                yield SheetRow(nanoseconds, cells, noun=f"{connection.topic} at nanosecond")
 
     def _find_clock_offset(self, bag: Any) -> float:
         """A bag that was recorded again from a playback has its true times only in the stamps."""

@@ -9,16 +9,16 @@ from operator import itemgetter
 from typing import Any
 
 from auvspde.errors import require_extra
-from auvspde.formats.logs.columns import Row, Sheet, likely_depths
+from auvspde.formats.logs.columns import Sheet, SheetRow, likely_depths
 from auvspde.formats.logs.fields import Fields
 from auvspde.formats.logs.frozen import SURFACE_METRES, bare_fix
+from auvspde.formats.logs.in_air import AIR_CONDUCTIVITY, AirCheck, settle_depth
 from auvspde.formats.logs.interpolation import Interpolator, Point, Reach
 from auvspde.formats.logs.join import displace
 from auvspde.formats.logs.numbers import is_blank
 from auvspde.formats.logs.reading import LogOptions, Reading, Skipped, stable_id
 from auvspde.formats.logs.survey import SAMPLE_ROWS
 from auvspde.formats.logs.times import is_date_the_time
-from auvspde.formats.logs.witnesses import AIR_CONDUCTIVITY, Witnesses, settle_depth
 from auvspde.units import METRES_PER_DECIBAR
 
 Roles = tuple[str, ...]
@@ -71,9 +71,9 @@ class TableLog:
         self._vertical, self.repeats_fixes = vertical, self._producer.repeats_fixes
         # DUNE marks a CTD in air with -1, and some of its drivers with 0.
         self._salinities_in_air = (-1, 0) if "lat" in fields.taken else (-1,)
-        self._witnesses = None
+        self._air_check = None
         if value is not None and self.kind:
-            self._witnesses = Witnesses(fields.survey, value, self.kind, self._salinities_in_air)
+            self._air_check = AirCheck(fields.survey, value, self.kind, self._salinities_in_air)
 
         self._reaches: dict[Roles, Reach] = {}
         self._is_interleaved = self._producer.is_interleaved
@@ -125,8 +125,8 @@ class TableLog:
         derive = _salinity_function() if self._is_derived else None
         taken = self._fields.taken.keys()
         in_air = self._salinities_in_air if self.kind == "salinity" else ()
-        witnesses = self._witnesses
-        also = witnesses.columns if witnesses else []
+        air_check = self._air_check
+        also = air_check.columns if air_check else []
         has_cell, has_offsets = "ix" in taken, {"lat", "x"} <= taken
         time, since_time = None, 0
         for row, numbers in self._fields.records(skipped, spare=spare, lead=lead, also=also):
@@ -145,7 +145,7 @@ class TableLog:
                 if math.isnan(record["value"]):
                     skipped.add("bad_row", row.where, "no salinity fits its numbers")
                     continue
-            objection = witnesses.objection(row, record["value"]) if witnesses and also else None
+            objection = air_check.objection(row, record["value"]) if air_check and also else None
             if record["value"] in in_air:
                 objection = "in_air", "the sensor is out of the water"
             if objection:
@@ -227,7 +227,7 @@ class TableLog:
                 yield Point(time, row.number, numbers)
 
     def _complete(
-        self, row: Row, record: dict[str, float], interpolators: dict[Roles, Interpolator]
+        self, row: SheetRow, record: dict[str, float], interpolators: dict[Roles, Interpolator]
     ) -> bool:
         for roles, interpolator in interpolators.items():
             if any(math.isnan(record[role]) for role in roles):

@@ -7,7 +7,7 @@ from itertools import count, islice
 from pathlib import Path
 
 from auvspde.errors import InputError
-from auvspde.formats.logs.columns import Column, Row, Sheet, count_known
+from auvspde.formats.logs.columns import Column, Sheet, SheetRow, count_known
 from auvspde.formats.logs.json_sheet import JsonSheet, is_json_array
 from auvspde.formats.logs.layout import DELIMITERS, Layout, find_layout, split
 from auvspde.formats.logs.reading import NotALog
@@ -53,7 +53,7 @@ class DelimitedSheet:
         self.columns, self.signature = layout.columns, layout.signature
         self.kind = layout.kind or f"table, separated by {DELIMITERS[layout.delimiter]}"
 
-    def rows(self, wanted: Collection[int]) -> Iterator[Row]:
+    def rows(self, wanted: Collection[int]) -> Iterator[SheetRow]:
         layout = self._layout
         width, delimiter, mend = len(self.columns), layout.delimiter, layout.mend
         lines = islice(enumerate(read_lines(self._path), 1), layout.lines_above, None)
@@ -72,21 +72,21 @@ class DelimitedSheet:
             if mend:
                 cells = mend(line, cells, next(counter))
             if len(cells) > width and any(cells[width:]):
-                yield Row(number, cells, f"{len(cells)} cells, where the header has {width}")
+                yield SheetRow(number, cells, f"{len(cells)} cells, where the header has {width}")
                 continue
             # A row that stops early may have lost the end of its last cell too.
             is_ended = line[-1] == "\n"
             is_short = len(cells) < width and len(cells) < min(map(len, recent), default=0)
             if is_ended and not is_short:
                 recent.append(cells)
-                yield Row(number, cells)
+                yield SheetRow(number, cells)
                 continue
             last = len(cells) - 1
             shortest = min((len(row[last]) for row in recent if len(row) > last), default=0)
             is_cut = (is_short and not is_ended) or (
                 len(recent) > 4 and len(cells[last]) < shortest
             )
-            yield Row(number, cells, suspect=last if is_cut else None)
+            yield SheetRow(number, cells, suspect=last if is_cut else None)
 
     def _is_row(self, number: int, line: str, cells: list[str]) -> bool:
         if not any(cells) or (line.lstrip()[0] in "#%" and not _ERROR_CELL.fullmatch(cells[0])):

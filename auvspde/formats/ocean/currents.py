@@ -20,7 +20,7 @@ from auvspde.formats.ocean.positions import Positions, find_positions
 from auvspde.formats.ocean.regrid import Regridder, common_points, window_around
 from auvspde.formats.ocean.selection import Account, Axes, Selection
 from auvspde.formats.ocean.series import Paths, Series, open_with_grid
-from auvspde.formats.ocean.variable import Variable, is_vertical
+from auvspde.formats.ocean.variable import OceanVariable, is_vertical
 from auvspde.types import Bools, Floats
 from auvspde.units import metres_per_second
 
@@ -72,7 +72,7 @@ def read_currents(paths: Paths, target: DataGrid) -> Floats:
     return np.array(parts) / (along_x.conj() * along_y).imag
 
 
-def _component(parts: list[Variable], target: DataGrid) -> tuple[Floats, np.ndarray]:
+def _component(parts: list[OceanVariable], target: DataGrid) -> tuple[Floats, np.ndarray]:
     """On the target's cells: one velocity, and the direction of its own grid's axis."""
     source, axis = parts[0], "uv".index(parts[0].point)
     positions = find_positions(source)
@@ -152,7 +152,7 @@ class _Cut:
         return bool(np.mean((misses / sizes[self.extra[0] == 0] < 0.6)[water]) > 0.8)
 
 
-def _time_mean(parts: list[Variable], window: tuple[slice, slice], target: DataGrid) -> Floats:
+def _time_mean(parts: list[OceanVariable], window: tuple[slice, slice], target: DataGrid) -> Floats:
     """`[depths, ny, nx]` in m/s."""
     total, count = np.zeros((2, 1, 1, 1))
     for part, indices in _frames(parts, target).items():
@@ -167,7 +167,7 @@ def _time_mean(parts: list[Variable], window: tuple[slice, slice], target: DataG
     return total / np.where(count > 0, count, np.nan)
 
 
-def _layers(part: Variable, target: DataGrid) -> Layers:
+def _layers(part: OceanVariable, target: DataGrid) -> Layers:
     """At the data's depths, as far as the velocity has levels."""
     asked = part.selection.depths
     if part.level_count > 1:
@@ -185,7 +185,7 @@ def _layers(part: Variable, target: DataGrid) -> Layers:
     return layers
 
 
-def _frames(parts: list[Variable], target: DataGrid) -> dict[Variable, list[int]]:
+def _frames(parts: list[OceanVariable], target: DataGrid) -> dict[OceanVariable, list[int]]:
     """The times that fall among the data's; failing those, all. Every part is a key."""
     if any(part.clock is None for part in parts):
         return {parts[0]: list(range(parts[0].time_count))}
@@ -205,7 +205,7 @@ def _frames(parts: list[Variable], target: DataGrid) -> dict[Variable, list[int]
         )
     elif sum(dates[0] <= time.isoformat() <= dates[-1] for time in times) < len(times) / 2:
         parts[0].warn(f"covers only {dates[0]} to {dates[-1]} of the data's {begin} to {end}")
-    chosen: dict[Variable, list[int]] = {part: [] for part in parts}
+    chosen: dict[OceanVariable, list[int]] = {part: [] for part in parts}
     for part, index in map(frames.__getitem__, dates):
         chosen[part].append(index)
     return chosen
@@ -218,7 +218,7 @@ def _mean(layers: Floats) -> Floats:
 
 def _find_velocities(
     datasets: Mapping[Path, Any], selection: Selection, account: Account
-) -> tuple[list[Variable], list[Variable]]:
+) -> tuple[list[OceanVariable], list[OceanVariable]]:
     """Each component, in every file that has it."""
     maps = {name: at for dataset in datasets.values() for name, at in maps_in(dataset).items()}
     named = selection.current_names
@@ -234,7 +234,7 @@ def _find_velocities(
     pairs.sort(key=lambda pair: producers.is_no_layer(pair[0], maps[pair[0]]))
     one, other = (
         [
-            Variable(dataset, name, path, selection, account, point)
+            OceanVariable(dataset, name, path, selection, account, point)
             for path, dataset in datasets.items()
             if name in dataset.variables
         ]
@@ -263,7 +263,7 @@ def _pairs(maps: Mapping[str, Any]) -> Iterator[tuple[str, ...]]:
             yield tuple(name if name in maps else lower.get(name.lower(), name) for name in pair)
 
 
-def _stated_axes(one: Variable, other: Variable) -> Axes | None:
+def _stated_axes(one: OceanVariable, other: OceanVariable) -> Axes | None:
     """None if the user does not say, and the file does not either, or contradicts itself."""
     if one.selection.current_axes:
         return one.selection.current_axes
@@ -273,7 +273,7 @@ def _stated_axes(one: Variable, other: Variable) -> Axes | None:
     return _labelled_axes(one, other)
 
 
-def _labelled_axes(one: Variable, other: Variable) -> Axes | None:
+def _labelled_axes(one: OceanVariable, other: OceanVariable) -> Axes | None:
     for axes, (pattern, _) in _STANDARD.items():
         if re.fullmatch(pattern, attribute(one.array, "standard_name")):
             return axes
@@ -284,7 +284,7 @@ def _labelled_axes(one: Variable, other: Variable) -> Axes | None:
     return "grid" if is_along else None
 
 
-def _speed_scale(variable: Variable) -> float:
+def _speed_scale(variable: OceanVariable) -> float:
     """What brings its values to m/s, which they are taken to be in if it has no units."""
     units = attribute(variable.array, "units").lower()
     if scale := metres_per_second(units or "m/s"):

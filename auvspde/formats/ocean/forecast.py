@@ -19,7 +19,7 @@ from auvspde.formats.ocean.quantity import kind_of, offset_between
 from auvspde.formats.ocean.regrid import Regridder, common_points, window_around
 from auvspde.formats.ocean.selection import Selection
 from auvspde.formats.ocean.series import Paths, Series
-from auvspde.formats.ocean.variable import Variable
+from auvspde.formats.ocean.variable import OceanVariable
 from auvspde.types import Bools, Floats
 from auvspde.variables import variable_kind
 
@@ -175,7 +175,7 @@ def _filled(site: Site, values: Floats, own: Floats) -> Floats:
     return values
 
 
-def _unix_times(first: Variable, times: list[Any]) -> Floats:
+def _unix_times(first: OceanVariable, times: list[Any]) -> Floats:
     """A model's calendar that lacks some days is taken by its dates."""
     try:
         if times[0].calendar == "julian":

@@ -13,7 +13,7 @@ import numpy as np
 from auvspde.errors import InputError
 from auvspde.formats.ocean import producers
 from auvspde.formats.ocean.files import attribute, long_dims, metres_per_unit, numeric_attribute
-from auvspde.formats.ocean.variable import Variable
+from auvspde.formats.ocean.variable import OceanVariable
 from auvspde.types import Floats
 
 SIGMA, SIGMA_Z = "ocean_sigma_coordinate", "ocean_sigma_z_coordinate"
@@ -27,7 +27,7 @@ _KINDS = (*FORMS.values(), SONG, SIGMA, SIGMA_Z, DOUBLE_SIGMA)
 class Terms:
     """A formula's terms: under the names in `formula_terms`, or else under customary ones."""
 
-    def __init__(self, variable: Variable) -> None:
+    def __init__(self, variable: OceanVariable) -> None:
         self.variable, variables = variable, variable.dataset.variables
         axes = {name: at for name, at in variables.items() if at.dims == (variable.vertical,)}
         self._usual: dict[str, tuple[str, ...]] = dict(

@@ -10,7 +10,7 @@ from auvspde.errors import InputError
 from auvspde.formats.ocean import producers
 from auvspde.formats.ocean.files import attribute, numeric_attribute
 from auvspde.formats.ocean.quantity import kind_of
-from auvspde.formats.ocean.variable import Variable
+from auvspde.formats.ocean.variable import OceanVariable
 from auvspde.types import Bools, Floats
 
 _MARKS = (-999.0, -9999.0, -99999.0, -999.9, -9999.9, -32767.0, -32768.0, 9999.0, 99999.0)
@@ -44,7 +44,7 @@ class _Mask:
 class Sea:
     """Reads some `levels` of a variable, with NaN for all that is not sea water."""
 
-    def __init__(self, variable: Variable, levels: slice) -> None:
+    def __init__(self, variable: OceanVariable, levels: slice) -> None:
         self._variable, self._levels = variable, levels
         self._indices = sorted({0, variable.time_count // 2, variable.time_count - 1})
         kind = kind_of(variable) or ""
@@ -166,7 +166,7 @@ class Sea:
         return zeros
 
 
-def _mask_names(variable: Variable) -> list[str]:
+def _mask_names(variable: OceanVariable) -> list[str]:
     variables, chosen = variable.dataset.variables, variable.selection.mask
     on_grid = [
         at for at in variables if variable.spans(at, variable.y, variable.x) and at != variable.name
@@ -242,7 +242,7 @@ def _is_unwritten(array: Any, values: Floats) -> Bools:
     return abs(values - (offset - 32767 * scale)) < abs(scale) / 2
 
 
-def _stated_range(variable: Variable, sample: Floats) -> tuple[float, float] | None:
+def _stated_range(variable: OceanVariable, sample: Floats) -> tuple[float, float] | None:
     """`valid_range`, or `valid_min` and `valid_max`, unless the data shows them to be wrong."""
     array, limits = variable.array, [-np.inf, np.inf]
     scale, offset = _packing(array)

@@ -8,7 +8,7 @@ from auvspde.errors import InputError
 from auvspde.formats.ocean.formulas import NEAR_METRES, Formula, Terms
 from auvspde.formats.ocean.land import Sea
 from auvspde.formats.ocean.levels import find_levels
-from auvspde.formats.ocean.variable import Variable
+from auvspde.formats.ocean.variable import OceanVariable
 from auvspde.types import Floats
 
 _SLACK = 1 + 1e-6
@@ -21,7 +21,7 @@ class Layers:
     """
 
     def __init__(
-        self, variable: Variable, depths: Sequence[float] | None, may_fall_short: bool = False
+        self, variable: OceanVariable, depths: Sequence[float] | None, may_fall_short: bool = False
     ) -> None:
         self._variable, self._depths, self._terms = variable, depths, Terms(variable)
         self.levels = levels = find_levels(variable, self._terms)

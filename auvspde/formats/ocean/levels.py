@@ -9,7 +9,7 @@ from auvspde.errors import InputError
 from auvspde.formats.ocean import producers
 from auvspde.formats.ocean.files import attribute, metres_per_unit, numbers
 from auvspde.formats.ocean.formulas import DOUBLE_SIGMA, SIGMA_Z, Formula, Terms
-from auvspde.formats.ocean.variable import Variable
+from auvspde.formats.ocean.variable import OceanVariable
 from auvspde.types import Floats, Ints
 from auvspde.units import METRES_PER_DECIBAR
 from auvspde.variables import variable_kind
@@ -33,7 +33,7 @@ class Levels:
     is_ragged: bool = False
 
 
-def find_levels(variable: Variable, terms: Terms) -> Levels:
+def find_levels(variable: OceanVariable, terms: Terms) -> Levels:
     dim, count = variable.vertical, variable.level_count
     if terms.stated_kind in (SIGMA_Z, DOUBLE_SIGMA):
         return _from_columns(variable, Formula(terms, None), terms.stated_kind)
@@ -64,7 +64,7 @@ def find_levels(variable: Variable, terms: Terms) -> Levels:
     return Levels(order, note, columns=Formula(terms, None) if is_roms else None, is_ragged=True)
 
 
-def _check_is_top(variable: Variable) -> None:
+def _check_is_top(variable: OceanVariable) -> None:
     """A level that was picked from ROMS's by the number 0 is the one on the floor."""
     for name in {"s_rho", "s_w"} & set(attribute(variable.array, "coordinates").split()):
         array = variable.dataset.variables.get(name)
@@ -72,7 +72,7 @@ def _check_is_top(variable: Variable) -> None:
             variable.warn(f"has only the level at {name} = {s:.2g}, well below the surface")
 
 
-def _coordinates(variable: Variable) -> list[str]:
+def _coordinates(variable: OceanVariable) -> list[str]:
     """The variables with one value for each level that may be their depths; the axis first."""
     variables, dim = variable.dataset.variables, variable.vertical
     listed, names = attribute(variable.array, "coordinates").split(), []
@@ -90,7 +90,7 @@ def _coordinates(variable: Variable) -> list[str]:
     return sorted(names, key=lambda name: name != dim)
 
 
-def _fixed_depths(variable: Variable, name: str) -> Floats | None:
+def _fixed_depths(variable: OceanVariable, name: str) -> Floats | None:
     """Metres down, if that is what the coordinate's values are."""
     axis = variable.dataset.variables[name]
     values = numbers(axis, variable.label).ravel()
@@ -127,7 +127,7 @@ def _fixed_levels(terms: Terms, name: str, depths: Floats) -> Levels:
     return Levels(order, note, columns=columns, is_ragged=True)
 
 
-def _unless_nominal(variable: Variable, terms: Terms, stated: Levels) -> Levels:
+def _unless_nominal(variable: OceanVariable, terms: Terms, stated: Levels) -> Levels:
     """NEMO lists one depth a level even where its levels follow the floor."""
     if stated.fixed is None or len(stated.fixed) < 3:
         return stated
@@ -141,7 +141,7 @@ def _unless_nominal(variable: Variable, terms: Terms, stated: Levels) -> Levels:
     return given if (is_off & has_value[stated.order]).sum() > 0.25 * has_value.sum() else stated
 
 
-def _given(variable: Variable, terms: Terms, top_is_last: bool | None = None) -> Levels | None:
+def _given(variable: OceanVariable, terms: Terms, top_is_last: bool | None = None) -> Levels | None:
     """Levels whose heights or thicknesses the file holds for every cell."""
     for pattern in (producers.LEVEL_HEIGHTS, producers.THICKNESS):
         for name, array in variable.dataset.variables.items():
@@ -155,7 +155,7 @@ def _given(variable: Variable, terms: Terms, top_is_last: bool | None = None) ->
     return None
 
 
-def _from_heights(variable: Variable, terms: Terms, name: str, scale: float) -> Levels:
+def _from_heights(variable: OceanVariable, terms: Terms, name: str, scale: float) -> Levels:
     first = variable.read(name)
     down = scale if (first > 0).sum() > (first < 0).sum() else -scale
     is_from_datum = attribute(variable.dataset.variables[name], "standard_name") != "depth"
@@ -168,7 +168,9 @@ def _from_heights(variable: Variable, terms: Terms, name: str, scale: float) -> 
     return _from_columns(variable, columns, f"the heights in {name}")
 
 
-def _from_thickness(variable: Variable, terms: Terms, name: str, scale: float, step: int) -> Levels:
+def _from_thickness(
+    variable: OceanVariable, terms: Terms, name: str, scale: float, step: int
+) -> Levels:
     def columns(index: int) -> tuple[Floats, Floats]:
         thickness = scale * np.fmax(variable.read(name, index), 0)[::step]
         bottoms = thickness.cumsum(axis=0)
@@ -181,7 +183,7 @@ def _from_thickness(variable: Variable, terms: Terms, name: str, scale: float, s
     return _from_columns(variable, columns, f"the thicknesses in {name}")
 
 
-def _from_columns(variable: Variable, columns: Columns, source: str) -> Levels:
+def _from_columns(variable: OceanVariable, columns: Columns, source: str) -> Levels:
     depths = columns(0)[0]
     if len(depths) != variable.level_count:
         raise InputError(f"{variable.label}: {source} gives no depth for each level")
@@ -190,7 +192,7 @@ def _from_columns(variable: Variable, columns: Columns, source: str) -> Levels:
     return Levels(np.arange(len(depths))[::step], note, columns=columns, is_ragged=True)
 
 
-def _fractions(variable: Variable, values: Floats) -> Floats:
+def _fractions(variable: OceanVariable, values: Floats) -> Floats:
     """A sigma of any convention, as −1 at the floor to 0 at the surface."""
     if (values < 0).any():
         # GETM lists the layers' upper faces, after one for the floor.
@@ -201,7 +203,7 @@ def _fractions(variable: Variable, values: Floats) -> Floats:
     return values - 1 if is_one_on_top else -values
 
 
-def _top_is_last(variable: Variable) -> bool:
+def _top_is_last(variable: OceanVariable) -> bool:
     """By the user's word, the file's, or the model's custom; failing those, by the data."""
     dataset, dim = variable.dataset, str(variable.vertical)
     if (chosen := variable.selection.vertical or "").startswith("top"):

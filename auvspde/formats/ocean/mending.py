@@ -9,13 +9,13 @@ from scipy.sparse.linalg import spsolve
 
 from auvspde.errors import InputError
 from auvspde.formats.ocean.positions import Pair, Positions
-from auvspde.formats.ocean.variable import Variable
+from auvspde.formats.ocean.variable import OceanVariable
 from auvspde.types import Bools
 
 _LEAP = 5
 
 
-def mended(variable: Variable, positions: Positions, water: Bools) -> Positions:
+def mended(variable: OceanVariable, positions: Positions, water: Bools) -> Positions:
     """Positions that form a grid everywhere, and are the file's own at sea."""
     degrees, metres = positions.degrees, positions.metres
     if degrees is not None:
@@ -26,7 +26,9 @@ def mended(variable: Variable, positions: Positions, water: Bools) -> Positions:
     return Positions(degrees, metres)
 
 
-def _mended_degrees(variable: Variable, lat: np.ndarray, lon: np.ndarray, water: Bools) -> Pair:
+def _mended_degrees(
+    variable: OceanVariable, lat: np.ndarray, lon: np.ndarray, water: Bools
+) -> Pair:
     import pyproj
 
     known = np.flatnonzero(water & np.isfinite(lat))
@@ -46,7 +48,7 @@ def _mended_degrees(variable: Variable, lat: np.ndarray, lon: np.ndarray, water:
     return np.where(water, lat, new_lat), np.where(water, lon, new_lon)
 
 
-def _mended(variable: Variable, points: np.ndarray, water: Bools) -> np.ndarray:
+def _mended(variable: OceanVariable, points: np.ndarray, water: Bools) -> np.ndarray:
     if _is_sound(points, water):
         return points
     if water.all() or not np.isfinite(points[water]).all():
@@ -99,7 +101,7 @@ def _extended(points: np.ndarray, known: Bools) -> np.ndarray:
     return extended
 
 
-def _unsound(variable: Variable) -> InputError:
+def _unsound(variable: OceanVariable) -> InputError:
     return InputError(
         f"{variable.label}: its positions do not form a grid at sea, where some are missing, "
         "coincide or fold over: choose a --region without those, or mark them with --mask"

@@ -7,7 +7,7 @@ import numpy as np
 from auvspde.emulator.georeference import Georeference
 from auvspde.errors import InputError
 from auvspde.formats.ocean.positions import Positions
-from auvspde.formats.ocean.variable import Variable
+from auvspde.formats.ocean.variable import OceanVariable
 from auvspde.types import Floats
 
 _MOST_STRAY_PERCENT = 25
@@ -23,7 +23,7 @@ class Plane:
     note: str
 
 
-def region_slices(variable: Variable, positions: Positions) -> tuple[slice, slice]:
+def region_slices(variable: OceanVariable, positions: Positions) -> tuple[slice, slice]:
     """Rows and columns that cover the selected region: in degrees, or else in metres."""
     if (region := variable.selection.region) is None:
         return slice(None), slice(None)
@@ -51,7 +51,7 @@ def span(values: Floats) -> str:
     return f"{np.nanmin(values):g} to {np.nanmax(values):g}"
 
 
-def uniform_plane(variable: Variable, positions: Positions) -> Plane:
+def uniform_plane(variable: OceanVariable, positions: Positions) -> Plane:
     """A grid along a projection's axes keeps its metres. Others get their mean cell, from 0."""
     sizes = [abs(offsets) for offsets in cell_offsets(positions)]
     ny, nx = variable.shape

@@ -10,7 +10,7 @@ import numpy as np
 from auvspde.errors import InputError
 from auvspde.formats.ocean import producers
 from auvspde.formats.ocean.files import attribute, long_dims, metres_per_unit
-from auvspde.formats.ocean.variable import Variable
+from auvspde.formats.ocean.variable import OceanVariable
 from auvspde.types import Floats
 
 Pair = tuple[Floats, Floats]
@@ -31,7 +31,7 @@ class Positions:
         )
 
 
-def find_positions(variable: Variable) -> Positions:
+def find_positions(variable: OceanVariable) -> Positions:
     """Either kind is None if the file lacks it, or has only a constant in its place."""
     names = _pair(variable, _is_latitude, _is_longitude)
     degrees = _varying(variable, names)
@@ -59,7 +59,7 @@ def find_positions(variable: Variable) -> Positions:
     return Positions(degrees, metres)
 
 
-def require_positions(variable: Variable) -> Positions:
+def require_positions(variable: OceanVariable) -> Positions:
     positions = find_positions(variable)
     if not np.isfinite(positions.degrees or positions.metres or np.nan).any():
         raise InputError(
@@ -69,7 +69,7 @@ def require_positions(variable: Variable) -> Positions:
     return positions
 
 
-def _pair(variable: Variable, *tests: Callable[[str, Any], bool]) -> list[str]:
+def _pair(variable: OceanVariable, *tests: Callable[[str, Any], bool]) -> list[str]:
     """The best match of each test; empty unless together they span the plane."""
     variables, plane = variable.dataset.variables, {variable.y, variable.x}
     listed = attribute(variable.array, "coordinates").split()
@@ -105,7 +105,7 @@ def _is_nominal(array: Any) -> bool:
     return len(long_dims(array)) == 1 and bool(re.search("nominal|pseudo", " ".join(words), re.I))
 
 
-def _doubt_axes(variable: Variable, names: list[str]) -> None:
+def _doubt_axes(variable: OceanVariable, names: list[str]) -> None:
     """Warn if the file shows that its axes are not where the cells are."""
     variables = variable.dataset.variables
     listed = attribute(variable.array, "coordinates").split()
@@ -118,7 +118,7 @@ def _doubt_axes(variable: Variable, names: list[str]) -> None:
         )
 
 
-def _varying(variable: Variable, names: list[str]) -> Pair | None:
+def _varying(variable: OceanVariable, names: list[str]) -> Pair | None:
     if not names:
         return None
     one, other = map(variable.on_plane, names)
@@ -157,7 +157,7 @@ def _is_y(name: str, array: Any) -> bool:
     return _is_length(name, array, producers.Y_METRES)
 
 
-def _unprojected(variable: Variable, metres: Pair | None) -> Pair | None:
+def _unprojected(variable: OceanVariable, metres: Pair | None) -> Pair | None:
     variables = variable.dataset.variables
     mapping = attribute(variable.array, "grid_mapping").partition(":")[0]
     if mapping not in variables:

@@ -8,7 +8,7 @@ import numpy as np
 from auvspde.errors import InputError
 from auvspde.formats.ocean import producers
 from auvspde.formats.ocean.files import attribute, maps_in
-from auvspde.formats.ocean.variable import Variable
+from auvspde.formats.ocean.variable import OceanVariable
 from auvspde.types import Floats
 from auvspde.units import ZERO_CELSIUS, key_of, usual_spelling
 from auvspde.variables import variable_kind
@@ -25,7 +25,7 @@ _LONG_NAME = re.compile(
 )
 
 
-def kind_of(variable: Variable) -> str | None:
+def kind_of(variable: OceanVariable) -> str | None:
     return _kind(variable.name, variable.array)
 
 
@@ -57,7 +57,7 @@ def choose_variable(dataset: Any, wanted: str) -> str | None:
     return max(alike, key=rank, default=None)
 
 
-def true_units(variable: Variable, values: Floats) -> str:
+def true_units(variable: OceanVariable, values: Floats) -> str:
     """The stated units, unless the size of a temperature shows them to be wrong."""
     stated = attribute(variable.array, "units")
     usual, known = usual_spelling(stated), values[np.isfinite(values)]

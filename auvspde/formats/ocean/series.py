@@ -14,7 +14,7 @@ from auvspde.formats.ocean.layers import Layers
 from auvspde.formats.ocean.positions import require_positions
 from auvspde.formats.ocean.quantity import choose_variable, kind_of, offset_between, true_units
 from auvspde.formats.ocean.selection import Account, Selection
-from auvspde.formats.ocean.variable import EVERY, Variable, is_vertical
+from auvspde.formats.ocean.variable import EVERY, OceanVariable, is_vertical
 from auvspde.types import Floats
 
 Paths = Sequence[str | PathLike[str]]
@@ -83,7 +83,7 @@ class Series:
     ) -> Floats:
         """`[times, depths, ny, nx]`, in the units of the first file that is used."""
         values = np.empty((len(times), len(depths or [0]), *self.first.shape))
-        rows: dict[Variable, list[int]] = {part: [] for part in self._parts}
+        rows: dict[OceanVariable, list[int]] = {part: [] for part in self._parts}
         for row, time in enumerate(times):
             rows[self._frames[time][0]].append(row)
         for part in filter(rows.get, self._parts):
@@ -128,12 +128,12 @@ class Series:
 
     def _open(
         self, path: Path, wanted: Sequence[str], selection: Selection, stack: ExitStack
-    ) -> Variable:
+    ) -> OceanVariable:
         dataset = open_with_grid(path, selection, stack)
         if not (name := next(filter(None, (choose_variable(dataset, at) for at in wanted)), None)):
             maps = ", ".join(list(maps_in(dataset))[:30]) or "none"
             raise InputError(f"{path} has no variable {wanted[-1]!r}; it has {maps}")
-        return Variable(dataset, name, path, selection, self.account)
+        return OceanVariable(dataset, name, path, selection, self.account)
 
 
 def open_with_grid(path: Path, selection: Selection, stack: ExitStack) -> Any:

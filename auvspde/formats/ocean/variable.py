@@ -22,7 +22,7 @@ from auvspde.types import Floats
 EVERY = slice(None)
 
 
-class Variable:
+class OceanVariable:
     """`time`, `vertical` (either may be None), `y` and `x` name its dimensions.
 
     Coordinates rise along `y` and `x`, where the file gives them one for each row and column.

@@ -13,15 +13,15 @@ from auvspde.formats.logs import LogOptions, open_log
 from auvspde.variables import usual_range, usual_units, variable_kind
 from auvspde_service.commands import flags, log_flags
 from auvspde_service.commands.terminal import check_writable, progress_bars, remark
-from auvspde_service.mission.records import is_state_folder
 from auvspde_service.protocol.digest import MAX_VARIABLES
+from auvspde_service.storage.folder import is_state_folder
 
 KEPT_EMULATOR = "area.emu"
 _VARIABLES = f"{__name__}.variables"
 
 
 @dataclass(frozen=True)
-class Layout:
+class AreaChoices:
     """Each is the flag of the same name. None leaves it to be chosen."""
 
     step_seconds: float | None = None
@@ -44,11 +44,11 @@ def layout(
     max_depth: Annotated[
         float | None, Option(metavar="METRES", help="An area's depth. Default: the log's greatest.")
     ] = None,
-) -> Layout:
+) -> AreaChoices:
     for flag, size in (("--step-seconds", step_seconds), ("--cell-metres", cell_metres)):
         if size is not None and not 0 < size < math.inf:
             raise InputError(f"{flag} must be a positive number")
-    return Layout(step_seconds, cell_metres, level_count, max_depth)
+    return AreaChoices(step_seconds, cell_metres, level_count, max_depth)
 
 
 class AreaCommand(layout.command, log_flags.LogCommand):  # type: ignore[name-defined]
@@ -73,7 +73,7 @@ class MissionCommand(AreaCommand):
 
 def area_emulator(
     paths: list[Path],
-    wanted: Layout,
+    wanted: AreaChoices,
     options: LogOptions,
     information: bool | None = None,
     **labels: Any,

@@ -16,18 +16,19 @@ def export(
     require_extra("netcdf", "export")
     from auvspde.formats.export import Observations, as_dataset, count_held, write_datasets
     from auvspde_service.commands.mission_reading import conclude, label, read_mission
+    from auvspde_service.mission.samples import cells_of
 
     histories = [history for history, _ in read_mission(context, source, emulator, output)]
     datasets, facts = [], dict[str, object](export=output)
     for history in histories:
         samples, fields, site = history.all_samples, history.fields, history.emulator.site
         observations = Observations(
-            samples.seconds(history.start, site.step_seconds),
-            samples.cells(),
-            samples.column("value"),
-            {name: samples.column(name) for name in ("lat", "lon", "x", "y", "depth")},
-            history.flags,
-            [samples.sources[at] or "" for at in samples.indices("source")],
+            samples["seconds"],
+            cells_of(samples),
+            samples["value"],
+            {name: samples[name] for name in ("lat", "lon", "x", "y", "depth")},
+            samples["flag"].astype(int),
+            [history.sources[source] or "" for source in samples["source"]],
         )
         datasets.append(
             as_dataset(

@@ -14,10 +14,9 @@ from auvspde.formats.logs.summary import why_empty
 from auvspde.formats.ocean import Selection, survey
 from auvspde_service.commands import flags, log_flags, ocean_flags, signposts, terminal
 from auvspde_service.commands.emulator_facts import print_emulator
-from auvspde_service.mission.clock import Clock
-from auvspde_service.mission.journal import JournalReader
-from auvspde_service.mission.records import JOURNAL, is_state_folder, read_content
-from auvspde_service.mission.store import CHECKPOINT
+from auvspde_service.mission.records import MalformedRecord, TickRecord, WithdrawalRecord
+from auvspde_service.storage.folder import CHECKPOINT, is_state_folder
+from auvspde_service.storage.recovery import StoredMission
 
 
 class InspectCommand(ocean_flags.OceanCommand, log_flags.LogCommand):
@@ -109,18 +108,26 @@ def _inspect_ocean(
 
 def _state_facts(folder: Path) -> dict[str, Any]:
     """What the journal alone can say; its maps need the emulator, which `report` takes."""
-    reader, counts, step = JournalReader(folder / JOURNAL), Counter[str](), 0
-    for content in filter(None, (read_content(record.payload) for record in reader)):
-        for entry in content.entries:
-            step = Clock(*entry["clock"]).now
-            if "tick" not in entry:
-                counts[entry["refused"][0] if "refused" in entry else "admitted"] += 1
+    stored, rejections = StoredMission(folder), Counter[str]()
+    step = measurements = withdrawals = 0
+    for record in stored.records():
+        step = record.clock.now
+        if isinstance(record, WithdrawalRecord):
+            withdrawals += 1
+            continue
+        if not isinstance(record, TickRecord):
+            measurements += record.refused is None
+            rejections.update(record.refused[:1] if record.refused else ())
+        if not isinstance(record, MalformedRecord):
+            measurements += len(record.recovered)
+            rejections -= Counter(reason for _, reason in record.recovered)
     return {
         "format": "a daemon's state folder",
-        "emulator_checksum_starts": reader.tag,
+        "emulator_checksum_starts": stored.reader.tag,
         "step": step,
-        "measurements": counts.pop("admitted", 0),
-        "rejections": dict(counts),
-        "journal_damaged_bytes": reader.damaged_bytes,
+        "measurements": measurements,
+        "withdrawals": withdrawals,
+        "rejections": dict(rejections),
+        "journal_damaged_bytes": stored.damaged_bytes,
         "has_checkpoint": (folder / CHECKPOINT).is_file(),
     }

@@ -1,14 +1,15 @@
 """How `report` and `export` begin and end."""
 
 from collections.abc import Sized
+from itertools import chain
 from pathlib import Path
 
 from typer import Context
 
 from auvspde import InputError
 from auvspde_service.commands import area_flags, log_flags, terminal
-from auvspde_service.replay.source import cares_about_depth, open_sources
-from auvspde_service.report.history import History, read_history
+from auvspde_service.replay.recording import open_recording
+from auvspde_service.report.history import History, read_histories
 
 
 def read_mission(
@@ -17,14 +18,12 @@ def read_mission(
     """Each variable's mission, and the lines that were printed first to say how it is read."""
     terminal.check_writable(output, *paths, *(files or ()))
     emulators, _ = area_flags.mission_emulators(context, paths, files)
-    sources, found = open_sources(paths, emulators, log_flags.options(context)), []
-    for emulator, source in zip(emulators, sources, strict=True):
-        reading = source.explain(cares_about_depth(emulator.site, source.settings))
-        for line in reading:
-            terminal.remark(line)
-        with terminal.progress_bars() as progress:
-            found.append((read_history(source, emulator, progress), reading))
-    return found
+    recording = open_recording(paths, emulators, log_flags.options(context))
+    readings = [recording.explain(index, recording.settings) for index in range(len(emulators))]
+    for line in chain(*readings):
+        terminal.remark(line)
+    with terminal.progress_bars() as progress:
+        return list(zip(read_histories(recording, emulators, progress), readings, strict=True))
 
 
 def label(history: History, histories: Sized) -> str:

@@ -46,11 +46,12 @@ def replay(
     from auvspde.formats.overwriting import check_state_folder
     from auvspde.formats.simulated import read_truth
     from auvspde_service.daemon.local import local_daemon
+    from auvspde_service.daemon.status import latency_ms
     from auvspde_service.mission.settings import MissionSettings
     from auvspde_service.replay.horizon import lead_steps, predict_at_horizon
-    from auvspde_service.replay.player import Player, play
-    from auvspde_service.replay.samples import Samples
-    from auvspde_service.replay.source import cares_about_depth, open_sources
+    from auvspde_service.replay.player import Player
+    from auvspde_service.replay.recording import open_recording
+    from auvspde_service.replay.tally import Tallies, Tally
 
     given = flags.given(context, MissionSettings.model_fields)
     if requests is not None and (given or state):
@@ -67,11 +68,11 @@ def replay(
     site = emulators[0].site
     if horizon is not None:
         lead_steps(horizon, site.step_seconds)
-    sources = open_sources(log, emulators, log_flags.options(context))
+    recording = open_recording(log, emulators, log_flags.options(context))
     maps, truth_start = (None, None) if truth is None else read_truth(truth, site)
     if truth_start is not None:
         given.setdefault("start", truth_start)
-    settings = sources[0].settings.changed(given)
+    settings = recording.settings.changed(given)
 
     with ExitStack() as stack:
         if requests is None:
@@ -80,48 +81,65 @@ def replay(
         else:
             endpoint, timeout = requests, 5.0
         keys = connection.client_keys(key, server_key)
-        clients, players, kept = list[Client](), list[Player](), [Samples() for _ in emulators]
-        for loaded, file, source, samples in zip(emulators, files, sources, kept, strict=True):
-            # A daemon of an earlier release knows no `variable`.
-            variable = loaded.site.variable if clients else None
-            clients.append(
-                client := stack.enter_context(Client(endpoint, timeout, 3, keys, variable))
-            )
-            if client.status()["emulator"] != loaded.checksum:
-                raise InputError(f"the daemon at {endpoint} serves another emulator than {file}")
-            for line in source.explain(cares_about_depth(loaded.site, settings)):
+        client = stack.enter_context(Client(endpoint, timeout, 3, keys))
+        tallies = Tallies({loaded.site.variable: Tally(loaded) for loaded in emulators})
+        names = [None, *list(tallies)[1:]]
+        before = [client.request("status", variable=name) for name in names]
+        for index, (loaded, status) in enumerate(zip(emulators, before, strict=True)):
+            if status["emulator"] != loaded.checksum:
+                why = f"the daemon at {endpoint} serves another emulator than {files[index]}"
+                raise InputError(why)
+            for line in recording.explain(index, settings):
                 remark(line)
-            scored = None if horizon is None else samples
-            players.append(Player(client, loaded, speed, None if players else maps, scored))
-        play(players, sources, site.step_seconds)
-        results = [player.finish(source) for player, source in zip(players, sources, strict=True)]
-        statuses = [client.status() for client in clients]
-    for loaded, samples, status, result in zip(emulators, kept, statuses, results, strict=True):
-        if horizon is None:
-            continue
-        with progress_bars() as progress:
-            scores = predict_at_horizon(
-                loaded,
-                samples,
-                horizon,
-                start=status["start"],
-                sensor_sd=status["sensor_sd"],
-                # A running daemon's settings are its own, but one that does not learn stays at 1.
-                calibrate=status["variance_scale"] != 1 if requests else settings.calibrate,
-                progress=progress,
-            ).scores()
-        result |= {"scores": scores, "horizon": horizon, "one_step_scores": result["scores"]}
-    for line in (line for source in sources for line in source.remarks):
-        remark(line)
-    by_name = {at.site.variable: result for at, result in zip(emulators, results, strict=True)}
+        player = Player(client, tallies, speed, maps)
+        player.play(recording)
+        after = [client.request("status", variable=name) for name in names]
+        truth_scores = {"truth_scores": player.truth.finish()} if player.truth else {}
+
+    results = []
+    for index, (tally, status) in enumerate(zip(tallies.values(), after, strict=True)):
+        tally.rejected += recording.skipped(index)
+        scorecard = tally.scorecard()
+        result = {
+            "read": tally.read,
+            "accepted": tally.accepted,
+            "withdrawn": status["withdrawn"] - before[index]["withdrawn"],
+            "duplicates": tally.duplicates,
+            "rejected": dict(tally.rejected.most_common()),
+            "cell_steps": len(scorecard.cell_steps),
+            "scores": scorecard.scores(),
+            "variance_scale": status["variance_scale"],
+            "sensor_sd_estimate": scorecard.sensor_sd(),
+            "latency_ms": latency_ms(player.latencies),
+            "batch": player.batch_size,
+            **({} if index else truth_scores),
+        }
+        if horizon is not None:
+            # A running daemon's settings are its own, but one that does not learn stays at 1.
+            learns = status["variance_scale"] != 1 if requests else settings.calibrate
+            with progress_bars() as progress:
+                scores = predict_at_horizon(
+                    tally.emulator,
+                    tally.kept(),
+                    horizon,
+                    start=status["start"],
+                    sensor_sd=status["sensor_sd"],
+                    calibrate=learns,
+                    progress=progress,
+                ).scores()
+            result |= {"scores": scores, "horizon": horizon, "one_step_scores": result["scores"]}
+        results.append(result)
+        for line in recording.remarks(index):
+            remark(line)
+    by_name = dict(zip(tallies, results, strict=True))
     if as_json or len(results) == 1:
         print_result(results[0] | ({"variables": by_name} if results[1:] else {}), as_json)
     else:
         for name, result in by_name.items():
             print_result({"variable": name, **result}, as_json)
-    for name, player in zip(by_name, players, strict=True):
-        label = f"{name}: " * (len(players) > 1)
-        if failure := player.outcomes.why_nothing():
+    for name, tally in tallies.items():
+        label = f"{name}: " * (len(tallies) > 1)
+        if failure := tally.why_nothing():
             raise InputError(label + failure)
-        if not player.outcomes.accepted:
+        if not tally.accepted:
             remark(f"{label}nothing was accepted: the daemon has these measurements already")

@@ -18,8 +18,9 @@ from zmq.utils.monitor import recv_monitor_message
 
 from auvspde import InputError
 from auvspde_service.daemon.descriptors import Descriptors
+from auvspde_service.daemon.health import Health
 from auvspde_service.daemon.settings import Settings
-from auvspde_service.daemon.watch import Watch
+from auvspde_service.daemon.warnings import Notice
 from auvspde_service.protocol.keys import read_key_pair, read_public_key
 
 # Handshakes that fail before any key is shown to `_authenticate`.
@@ -34,12 +35,12 @@ class Access:
     """Checks the settings when made, and binds sockets under them. `cleanup` undoes it all."""
 
     def __init__(
-        self, context: zmq.Context, settings: Settings, cleanup: ExitStack, watch: Watch
+        self, context: zmq.Context, settings: Settings, cleanup: ExitStack, health: Health
     ) -> None:
-        self._cleanup, self._watch = cleanup, watch
+        self._cleanup, self._health = cleanup, health
         self._pair: tuple[bytes, bytes] | None = None
         self._allowed: set[bytes] = set()
-        self._descriptors = Descriptors(watch)
+        self._descriptors = Descriptors(health.warnings)
         self._unbound: dict[zmq.Socket, str] = {}
         self._tried_at = time.monotonic()
         self.readers: dict[zmq.Socket, Callable[[], None]] = {}
@@ -95,15 +96,13 @@ class Access:
                 self._note_unbound(socket, error)
             else:
                 del self._unbound[socket]
-                self._watch.set_condition(f"unbound {id(socket)}", None)
+                self._health.warnings.end(f"unbound {id(socket)}")
 
     def _note_unbound(self, socket: zmq.Socket, error: zmq.ZMQError) -> None:
         endpoint = self._unbound[socket]
-        self._watch.set_condition(
-            f"unbound {id(socket)}",
-            f"{_describe(endpoint, error)}; it is tried again every second",
-            ended=f"now listening on {endpoint}",
-        )
+        text = f"{_describe(endpoint, error)}; it is tried again every second"
+        notice = Notice(text, ended=f"now listening on {endpoint}")
+        self._health.warnings.begin(f"unbound {id(socket)}", notice)
 
     def _authenticate(self, authenticator: zmq.Socket) -> None:
         """Answer one request of ZeroMQ's authentication protocol (RFC 27)."""
@@ -111,7 +110,7 @@ class Access:
         is_allowed = mechanism == b"CURVE" and credentials[0] in self._allowed
         if not is_allowed:
             key, peer = z85.encode(b"".join(credentials)).decode(), address.decode(errors="replace")
-            self._watch.note_denied("key", f"key {key} from {peer} is not among --client-keys")
+            self._health.note_denied("key", f"key {key} from {peer} is not among --client-keys")
         verdict = [b"200", b"OK"] if is_allowed else [b"400", b"unlisted key"]
         authenticator.send_multipart([version, sequence, *verdict, b"", b""])
 
@@ -139,7 +138,7 @@ class Access:
 
     def _note_failure(self, endpoint: str) -> None:
         cause = "no key, or the wrong --server-key" if self._pair else "a key, where none is used"
-        self._watch.note_denied(
+        self._health.note_denied(
             "handshake", f"a handshake on {endpoint} failed: the client may have {cause}"
         )
 

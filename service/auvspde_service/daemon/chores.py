@@ -1,4 +1,4 @@
-"""What the daemon does between requests: publications, compressing, and work ahead."""
+"""What the daemon does between requests: publications, compressing, rebuilding, and work ahead."""
 
 import math
 import time
@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
-from auvspde import Posterior
-from auvspde.posterior import ahead
 from auvspde.work import Work
 from auvspde_service.daemon.publisher import Publisher
-from auvspde_service.mission.store import Store
+from auvspde_service.mission.samples import SampleRows
+from auvspde_service.mission.variable import Variable
+from auvspde_service.storage.store import Store
 
 # A reply is often followed at once by another request, which should find the daemon free.
 QUIET_SECONDS = 0.005
@@ -33,6 +33,7 @@ _TURNS = {
     "forecast": _Turns(0.01, 0.2, 0.2),
     # It should be over before the step is, as memory peaks meanwhile.
     "compression": _Turns(0.55, 0.03, 1.5),
+    "rebuild": _Turns(0.03, 0.03, 0.2),
 }
 
 
@@ -66,32 +67,26 @@ class Chores:
 
     def __init__(self, store: Store, publisher: Publisher) -> None:
         self._store, self._busy_at = store, -math.inf
-        self._done_for: dict[object, object] = {}
+        self._prepared_for: dict[tuple[str, str | None], object] = {}
         posteriors, forecasts = (
             [
                 _Chore(
-                    partial(publisher.seconds_to, at),
-                    partial(publisher.publish_maps, at),
+                    partial(publisher.seconds_to, topic),
+                    partial(publisher.publish_maps, topic),
                     _TURNS[kind],
                 )
-                for at in publisher.map_topics
-                if at.endswith(kind)
+                for topic in publisher.map_topics
+                if topic.endswith(kind)
             ]
             for kind in ("posterior", "forecast")
         )
-        names = [mission.name for mission in store.mission.variables]
-        next_samples, next_steps = (
-            [
-                _Chore(
-                    partial(self._seconds_to_work, work, name),
-                    partial(self._work_ahead, work, name),
-                )
-                for name in names
-            ]
-            for work in (ahead.next_sample, ahead.next_step)
-        )
+        names = [variable.name for variable in store.mission.variables]
+        next_samples = [self._preparation("sample", name) for name in names]
+        next_steps = [self._preparation("step", name) for name in names]
         compressions = map(self._compression, names)
-        self._by_urgency = *posteriors, *next_samples, *compressions, *next_steps, *forecasts
+        rebuild = _Chore(lambda: _now_if(store.is_rebuilding), store.rebuild, _TURNS["rebuild"])
+        urgent = *posteriors, *next_samples, *compressions
+        self._by_urgency = *urgent, *next_steps, rebuild, *forecasts
         self._last_in_line = forecasts
 
     def seconds_to_next(self) -> float:
@@ -119,19 +114,45 @@ class Chores:
             due.advance(0)
 
     def _compression(self, name: str | None) -> _Chore:
-        store = self._store
-        return _Chore(
-            lambda: 0 if ahead.is_compression_due(store.mission.of(name).posterior) else math.inf,
-            lambda: store.counted(ahead.compression(store.mission.of(name).posterior)),
-            _TURNS["compression"],
-        )
+        def seconds_to() -> float:
+            upkeep = self._store.mission.of(name).posterior.upkeep
+            upkeep.defer_compression()
+            return _now_if(upkeep.is_compression_due)
 
-    def _seconds_to_work(self, work: object, name: str | None) -> float:
-        mission = self._store.mission.of(name)
-        is_wanted = mission.step_may_end or work is not ahead.next_step
-        return 0 if is_wanted and self._done_for.get((work, name)) != mission.version else math.inf
+        def begin() -> Work[None]:
+            return self._store.counted(self._store.mission.of(name).posterior.upkeep.compression())
 
-    def _work_ahead(self, work: Callable[[Posterior], Work[None]], name: str | None) -> Work[None]:
-        mission = self._store.mission.of(name)
-        self._done_for[work, name] = mission.version
-        return self._store.counted(work(mission.posterior))
+        return _Chore(seconds_to, begin, _TURNS["compression"])
+
+    def _preparation(self, coming: str, name: str | None) -> _Chore:
+        """For the vehicle's next sample or its next step, once after each change."""
+
+        def seconds_to() -> float:
+            version = self._store.mission.of(name).version
+            return _now_if(self._prepared_for.get((coming, name)) != version)
+
+        def begin() -> Work[None]:
+            variable = self._store.mission.of(name)
+            self._prepared_for[coming, name] = variable.version
+            upkeep, latest = variable.posterior.upkeep, self._store.mission.samples.rows[-64:]
+            own = latest[(latest["variable"] == variable.index) & (latest["source"] == 0)][-2:]
+            cell = own[["ix", "iy"]][-1].tolist() if len(own) else None
+            if coming == "sample":
+                yield from self._store.counted(upkeep.next_sample(cell))
+            elif len(own) and _may_end_step(own, variable):
+                yield from self._store.counted(upkeep.next_step(cell))
+
+        return _Chore(seconds_to, begin)
+
+
+def _may_end_step(last_two: SampleRows, variable: Variable) -> bool:
+    """A guess that the next sample will begin a new step."""
+    previous, last = last_two[0], last_two[-1]
+    end, interval = variable.time_of(variable.posterior.now + 1), last["time"] - previous["time"]
+    if end is None or not interval > 0:
+        return bool(len(last_two) == 1 or previous[["ix", "iy"]] != last[["ix", "iy"]])
+    return bool(last["time"] + 2 * interval >= end)
+
+
+def _now_if(is_due: bool) -> float:
+    return 0 if is_due else math.inf

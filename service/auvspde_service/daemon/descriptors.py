@@ -11,7 +11,7 @@ import socket
 import time
 from contextlib import suppress
 
-from auvspde_service.daemon.watch import Watch
+from auvspde_service.daemon.warnings import Notice, Warnings
 
 MOST_IN_USE = 2048
 # Not more, since on an old kernel a query's process closes each possible one in turn.
@@ -23,8 +23,8 @@ _CALM_SECONDS = 3.0
 class Descriptors:
     """Raises the process's limit when made."""
 
-    def __init__(self, watch: Watch) -> None:
-        self._watch = watch
+    def __init__(self, warnings: Warnings) -> None:
+        self._warnings = warnings
         self._refused_at = -math.inf
         soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, _WANTED_LIMIT)), hard))
@@ -40,16 +40,15 @@ class Descriptors:
             return
         _hang_up(descriptor)
         self._refused_at = time.monotonic()
-        self._watch.set_condition(
-            "descriptors",
+        text = (
             f"new clients are turned away, as {most} file descriptors are in use: "
-            "some client may be opening sockets without closing them",
-            ended="new clients are no longer turned away",
+            "some client may be opening sockets without closing them"
         )
+        self._warnings.begin("descriptors", Notice(text, "new clients are no longer turned away"))
 
     def review(self) -> None:
         if not self.are_short:
-            self._watch.set_condition("descriptors", None)
+            self._warnings.end("descriptors")
 
 
 def _hang_up(descriptor: int) -> None:

@@ -12,7 +12,6 @@ from auvspde.work import Work, finish
 from auvspde_service.daemon import queries
 from auvspde_service.daemon.handlers import Handlers, is_change
 from auvspde_service.daemon.router import Backlog, Envelope, Router
-from auvspde_service.daemon.watch import Watch
 from auvspde_service.daemon.worker import Worker
 from auvspde_service.protocol import messages
 
@@ -33,8 +32,8 @@ class _Held(NamedTuple):
 class Dispatcher:
     """A client's requests are handled in order, except that some long queries may be overtaken."""
 
-    def __init__(self, router: Router, handlers: Handlers, watch: Watch) -> None:
-        self._router, self._handlers, self._watch = router, handlers, watch
+    def __init__(self, router: Router, handlers: Handlers) -> None:
+        self._router, self._handlers, self._health = router, handlers, handlers.health
         self._jobs: dict[bytes, Iterator[None]] = {}
         self._waiting, self._long_queries = Backlog(), Backlog()
         self._parked: dict[bytes, Envelope] = {}
@@ -74,7 +73,8 @@ class Dispatcher:
             except StopIteration:
                 del self._jobs[client]
         self.release()
-        if self._running is None and (envelope := self._long_queries.take()):
+        may_fork = self._running is None and not self._handlers.store.maps_wait
+        if may_fork and (envelope := self._long_queries.take()):
             try:
                 self._running = envelope, Worker(lambda: finish(self._reply(envelope, forked=True)))
             except Refused as refusal:
@@ -88,7 +88,7 @@ class Dispatcher:
                 held = queue.popleft()
                 self._send(held.envelope, pack(held.reply | {"durable": durable}))
                 if held.observed_at is not None:
-                    self._handlers.latencies.append(time.monotonic() - held.observed_at)
+                    self._handlers.status.latencies.append(time.monotonic() - held.observed_at)
             if not queue:
                 del self._held[client]
 
@@ -101,7 +101,7 @@ class Dispatcher:
             self._send(envelope, reply)
         except Refused as refusal:
             if refusal.reason == "internal":
-                self._watch.note_fault("a long query", refusal)
+                self._health.note_fault("a long query", refusal)
             self._refuse(envelope, refusal)
         self._running = None
 
@@ -149,7 +149,7 @@ class Dispatcher:
         except Refused as refusal:
             reply = messages.failure(refusal)
         except Exception as fault:
-            self._watch.note_fault("a request", fault)
+            self._health.note_fault("a request", fault)
             reply = messages.failure(
                 Refused("internal", "the request failed: see the daemon's log")
             )

@@ -1,27 +1,31 @@
-"""From a parsed request to its reply. Changes are journalled and synced before they are told."""
+"""From a parsed request to its reply."""
 
+import logging
 import time
-from collections import deque
 from typing import Any
 
-import numpy as np
-
 from auvspde import Refused
-from auvspde.posterior import ahead
 from auvspde.work import Work
 from auvspde_service.daemon import queries
-from auvspde_service.daemon.watch import Watch
-from auvspde_service.mission.mission import Mission, Outcome
-from auvspde_service.mission.records import Entry
-from auvspde_service.mission.store import Store
+from auvspde_service.daemon.health import Health, describe
+from auvspde_service.daemon.status import StatusReport
+from auvspde_service.mission.digests import make_digest
+from auvspde_service.mission.mission import Outcome
+from auvspde_service.mission.results import result_of
+from auvspde_service.mission.variable import Variable
 from auvspde_service.protocol import digest, messages
+from auvspde_service.storage.store import Store
 
 # A long batch pauses this often, so that others are served meanwhile; a query, more often.
 SLICE_SECONDS, QUERY_SLICE_SECONDS = 0.02, 0.005
 # For so long `status` waits for a pass through a backlog. Then it gives the scales from before.
 STATUS_PATIENCE_SECONDS = 0.5
-LATENCY_SAMPLES = 200
+TRACK_CELLS = 200
 DEFAULT_NAME = "auv"
+
+Reply = dict[str, Any]
+
+log = logging.getLogger(__name__)
 
 
 def is_change(request: messages.Message) -> bool:
@@ -31,242 +35,131 @@ def is_change(request: messages.Message) -> bool:
 
 
 class Handlers:
-    def __init__(self, store: Store, watch: Watch | None = None, name: str | None = None) -> None:
-        self.store, self._watch, self._name = store, watch or Watch(), name
-        self.latencies: deque[float] = deque(maxlen=LATENCY_SAMPLES)
-        """Seconds from the start of an `observe` to the end of its sync."""
-        self._learned: dict[str | None, dict[str, Any]] = {}
+    """A rebuild replaces the store's mission, so nothing of that is held across a pause."""
 
-    def answer(self, request: messages.Message) -> Work[dict[str, Any]]:
+    def __init__(self, store: Store, health: Health | None = None, name: str | None = None) -> None:
+        self.store, self.health, self._name = store, health or Health(), name
+        self.status = StatusReport(store, self.health, name or DEFAULT_NAME)
+
+    def answer(self, request: messages.Message) -> Work[Reply]:
         """Yields while there is more to do, and returns the reply. Raises `Refused`.
 
-        The caller must await a change's sync, and fill in `durable`.
+        The caller must commit a change, await its sync, and add `durable`.
         """
-        if isinstance(request, messages.Observe):
-            return (yield from self._observe(request))
-        if isinstance(request, messages.Tick):
-            return self._tick(request)
-        if isinstance(request, messages.Withdraw):
-            return (yield from self._withdraw(request))
-        if isinstance(request, messages.Merge):
-            return (yield from self._merge(request))
-        if isinstance(request, messages.Tracks):
-            return {"tracks": self.store.mission.tracks()}
-        if isinstance(request, messages.Digest):
-            name = self._name or DEFAULT_NAME
-            return self.store.mission.digest(name, request.since, request.bytes)
-        if isinstance(request, messages.Status):
-            until = time.monotonic() + STATUS_PATIENCE_SECONDS
-            for _ in _in_slices(ahead.catch_up(self._mission_of(request).posterior)):
-                if time.monotonic() > until:
-                    break
-                yield
-            return self.status(request.variable)
+        match request:
+            case messages.Observe():
+                return (yield from self._observe(request))
+            case messages.Merge():
+                return (yield from self._observe(self._unpacked(request)))
+            case messages.Tick():
+                return self._tick(request)
+            case messages.Withdraw():
+                return (yield from self._withdraw(request))
+            case messages.Tracks():
+                return {"tracks": self.store.mission.samples.tracks(TRACK_CELLS)}
+            case messages.Digest():
+                name = self._name or DEFAULT_NAME
+                return make_digest(self.store.mission, name, request.since, request.bytes)
+            case messages.Status():
+                until = time.monotonic() + STATUS_PATIENCE_SECONDS
+                for _ in _in_slices(self._variable(request).posterior.upkeep.catch_up()):
+                    if time.monotonic() > until:
+                        break
+                    yield
+                return self.status.of(self._variable(request))
         yield from self.groundwork(request)
-        return queries.answer(self._mission_of(request), request)
-
-    def _mission_of(self, request: messages.Message) -> Mission:
-        return self.store.mission.of(getattr(request, "variable", None))
+        return queries.answer(self._variable(request), request)
 
     def groundwork(self, request: messages.Message) -> Work[None]:
-        return _in_slices(
-            self.store.counted(queries.groundwork(self._mission_of(request), request))
-        )
+        """When this ends, the maps are there to answer from."""
+        if not isinstance(request, messages.SiteQuery):
+            yield from self._await_maps()
+            work = queries.groundwork(self._variable(request).posterior, request)
+            yield from _in_slices(self.store.counted(work))
+            yield from self._await_maps()
 
-    def status(self, variable: str | None = None) -> dict[str, Any]:
-        mission = self.store.mission.of(variable)
-        posterior, site = mission.posterior, mission.site
-        latency, (memory_share, is_exact) = None, ahead.memory_use(posterior)
-        if not (ahead.is_behind(posterior) and mission.name in self._learned):
-            self._learned[mission.name] = _learned(mission)
-        if self.latencies:
-            quantiles = 1000 * np.quantile(self.latencies, [0.5, 0.95, 1])
-            latency = dict(zip(("median", "p95", "max"), quantiles, strict=True))
-        return {
-            "protocol": messages.PROTOCOL,
-            "seq": mission.accepted,
-            "step": posterior.now,
-            "time": mission.time_of(posterior.now),
-            "start": mission.clock.origin,
-            "first_step": posterior.steps.start,
-            "last_step": posterior.steps[-1],
-            "behind": posterior.behind,
-            "step_seconds": site.step_seconds,
-            "accepted": mission.accepted,
-            "withdrawn": mission.withdrawn,
-            "rejected": mission.rejections.total(),
-            "engine": mission.settings.engine,
-            "nugget": mission.emulator.nugget,
-            "sensor_sd": posterior.sensor_sd,
-            **self._learned[mission.name],
-            "variable": site.variable,
-            "variables": [each.site.variable for each in self.store.mission.variables],
-            "units": site.units,
-            "name": self._name or DEFAULT_NAME,
-            "sources": {
-                name: {
-                    "accepted": source.accepted,
-                    "rejected": source.rejected,
-                    "last_time": source.last_time,
-                    "age_seconds": self._watch.seconds_since(name),
-                    "sensor_stuck": source.sensor.is_stuck,
-                }
-                for name, source in mission.sources.items()
-                if name is not None
-            },
-            "emulator": mission.emulator.checksum,
-            "grid": {
-                "nx": len(site.x),
-                "ny": len(site.y),
-                "dx": site.spacing[0],
-                "dy": site.spacing[1],
-                "x0": site.x[0],
-                "y0": site.y[0],
-            },
-            **_optional_facts(mission),
-            "durable": self.store.durable,
-            "health": {
-                "warnings": [*self._watch.review(self.store.mission), *self.store.warnings()],
-                **self._watch.health(mission.name),
-                "sensor_stuck": mission.sensor.is_stuck,
-                "spikes": mission.spikes,
-                "clock_resets": self.store.mission.clock_resets,
-                "rejections": dict(mission.rejections),
-                "latency_ms": latency,
-                "memory_share": memory_share,
-                "exact": is_exact,
-                "catching_up": ahead.is_behind(posterior),
-                **self.store.health(),
-            },
-        }
+    def _await_maps(self) -> Work[None]:
+        while self.store.maps_wait:
+            yield from _in_slices(self.store.rebuild())
 
-    def _merge(self, request: messages.Merge) -> Work[dict[str, Any]]:
+    def _variable(self, request: messages.Message) -> Variable:
+        return self.store.mission.of(getattr(request, "variable", None))
+
+    def _unpacked(self, request: messages.Merge) -> messages.Observe:
         try:
-            sites = [each.site for each in self.store.mission.variables]
+            sites = [variable.site for variable in self.store.mission.variables]
             name, measurements = digest.decode(request.data, sites)
             if name == self._name:
                 raise Refused("own_digest", f"the digest has this daemon's own name, {name!r}")
         except Refused as refusal:
-            self._watch.note_refused_digest(refusal)
+            text = f"a digest was refused as {describe(refusal)}"
+            self.health.warnings.incident("digest", refusal.reason, text)
             raise
-        batch = messages.Observe(measurements=measurements, details=request.details)
-        return (yield from self._observe(batch))
+        return messages.Observe(measurements=measurements, details=request.details)
 
-    def _observe(self, request: messages.Observe) -> Work[dict[str, Any]]:
-        began, variable = time.monotonic(), request.variable
-        self.store.mission.of(variable)
-        entries: list[Entry] = []
-        results = []
-        for content in request.measurements:
+    def _observe(self, request: messages.Observe) -> Work[Reply]:
+        self._variable(request)  # An unknown one fails the whole batch.
+        results, began = [], time.monotonic()
+        for item in request.measurements:
             if time.monotonic() - began > SLICE_SECONDS:
-                self.store.record(entries, time.monotonic() - began)
+                self.store.end_frame()
                 yield
-                entries, began = [], time.monotonic()
-            sent = content if isinstance(content, dict) else {}
-            if variable is not None and sent and sent.get("variable") is None:
-                content = sent | {"variable": variable}
-            try:
-                entry = self.store.mission.admit(content)
-                outcome = (
-                    Outcome("duplicate") if entry is None else self._apply(entry, request.details)
-                )
-            except Exception:
-                self.store.record(entries, time.monotonic() - began)
-                self.store.reload()
-                raise
-            if entry is not None:
-                entries.append(entry)
-            # A duplicate has no entry, but is known to be well formed.
-            name = self.store.mission.of((entry or content).get("variable")).name
-            self._watch.note_measurement(outcome, self.store.mission, name, sent.get("source"))
-            results.append(self._result(entry, outcome, request.details))
-        self.store.record(entries, time.monotonic() - began)
-        reply = {**self._progress(variable), "results": results}
+                began = time.monotonic()
+            if request.details:
+                yield from self._await_maps()
+            results.append(self._take(item, request))
+        self.health.review(self.store)
         if not request.field:
-            return reply
+            return {**self._progress(request), "results": results}
         self.store.begin_commit()
-        field = yield from self.answer(messages.FieldQuery(variable=variable))
-        return {**reply, **self._progress(variable), "field": {"ok": True, **field}}
+        field = yield from self.answer(messages.FieldQuery(variable=request.variable))
+        return {**self._progress(request), "results": results, "field": {"ok": True, **field}}
 
-    def _tick(self, request: messages.Tick) -> dict[str, Any]:
-        began, mission = time.monotonic(), self.store.mission
-        entry = mission.admit_tick(request)
-        try:
-            refusal = self._apply(entry).refusal
-        except Exception:
-            self.store.reload()
-            raise
-        self.store.record([entry], time.monotonic() - began)
-        if refusal is not None:
+    def _take(self, item: Any, request: messages.Observe) -> Reply:
+        mission, fields = self.store.mission, item if isinstance(item, dict) else {}
+        if fields and fields.get("variable") is None and request.variable is not None:
+            item = fields = fields | {"variable": request.variable}
+        if record := mission.admit(item):
+            variable, outcome = record.variable, self.store.apply(record, request.details)
+        else:
+            variable, outcome = fields.get("variable"), Outcome("duplicate")
+        self.health.note_measurement(outcome, mission.of(variable), fields.get("source"))
+        return result_of(mission, record, outcome, request.details)
+
+    def _tick(self, request: messages.Tick) -> Reply:
+        details = request.details and not self.store.maps_wait
+        record = self.store.mission.admit_tick(request)
+        outcome = self.store.apply(record, details)
+        if refusal := outcome.refusal:
             self.store.begin_commit()
-            self._watch.note_refused_tick(refusal)
+            text = f"a tick was refused as {describe(refusal)}"
+            self.health.warnings.remark(f"tick {refusal.reason}", text)
             raise refusal
-        return self._progress()
+        result = result_of(self.store.mission, record, outcome, details)
+        return self._progress(request) | {key: result[key] for key in result.keys() - {"status"}}
 
-    def _withdraw(self, request: messages.Withdraw) -> Work[dict[str, Any]]:
-        began, mission = time.monotonic(), self._mission_of(request)
-        entry, before = mission.admit_withdrawal(request), mission.withdrawn - mission.spikes
-        if needs_rebuild := "rebuild_until" in entry["withdraw"]:
-            self.store.check_can_rebuild()
-        try:
-            self.store.mission.apply(entry)
-        except Exception:
-            self.store.reload()
-            raise
-        self.store.record([entry], time.monotonic() - began)
+    def _withdraw(self, request: messages.Withdraw) -> Work[Reply]:
+        before = self._variable(request).withdrawn
+        record = self.store.mission.admit_withdrawal(request)
+        needs_rebuild = record.withdrawal.rebuild_until is not None
         if needs_rebuild:
+            self.store.check_can_rebuild()
+        count = self.store.apply(record).withdrawn
+        while needs_rebuild and self.store.is_rebuilding:
             yield from _in_slices(self.store.rebuild())
-        mission = self._mission_of(request)
-        count = max(mission.withdrawn - mission.spikes - before, 0)
-        self._watch.note_withdrawal(count)
-        unknown = mission.unknown_ids(request.ids or (), request.source)
-        return {**self._progress(request.variable), "withdrawn": count, "unknown": unknown}
+        variable = self._variable(request)
+        if needs_rebuild and variable.needs_rebuild:
+            why = "the rebuild failed, as the daemon's log tells: the next start tries again"
+            raise Refused("cannot_rebuild", why)
+        if needs_rebuild and self.store.mission.samples.forgotten:
+            count = variable.withdrawn - before  # The table could not count them all.
+        log.info("%d measurements were withdrawn on request", count)
+        unknown = variable.ledger.count_unknown(request.ids or (), request.source)
+        return {**self._progress(request), "withdrawn": count, "unknown": unknown}
 
-    def _apply(self, entry: Entry, predicts: bool = False) -> Outcome:
-        mission = self.store.mission
-        before, resets = mission.clock, mission.clock_resets
-        outcome = mission.apply(entry, predicts)
-        if mission.clock_resets > resets:
-            self._watch.note_reset(before, mission)
-        return outcome
-
-    def _progress(self, variable: str | None = None) -> dict[str, Any]:
-        mission = self.store.mission.of(variable)
-        return {
-            "seq": mission.accepted,
-            "step": mission.posterior.now,
-            "durable": False,
-        }
-
-    def _result(self, entry: Entry | None, outcome: Outcome, details: bool) -> dict[str, Any]:
-        result: dict[str, Any] = {"status": outcome.status}
-        if outcome.refusal is not None:
-            result |= {"reason": outcome.refusal.reason, "message": str(outcome.refusal)}
-        if outcome.recovered:
-            result["recovered"] = len(outcome.recovered)
-        if details and entry is not None and outcome.cell_step is not None:
-            result |= self.store.mission.of(entry.get("variable")).details(entry, outcome.cell_step)
-        return result
-
-
-def _learned(mission: Mission) -> dict[str, Any]:
-    """The scales, and any bias terms."""
-    if (bias := mission.posterior.bias()) is None:
-        return queries.scales(mission)
-    terms = {name: np.asarray(value).tolist() for name, value in vars(bias).items()}
-    return queries.scales(mission) | {"bias": terms}
-
-
-def _optional_facts(mission: Mission) -> dict[str, Any]:
-    """Of levels and a forecast as the mean, where the emulator has them."""
-    emulator, facts = mission.emulator, dict[str, Any]()
-    if emulator.site.depths is not None:
-        facts["depths"] = emulator.site.depths.tolist()
-        facts["level_nuggets"] = emulator.level_nuggets.tolist()
-    if (times := emulator.site.mean_times) is not None:
-        overrun = mission.seconds_outside_mean
-        facts["mean"] = {"first_time": times[0], "last_time": times[-1], "outrun": overrun > 0}
-    return facts
+    def _progress(self, request: messages.Message) -> Reply:
+        variable = self._variable(request)
+        return {"seq": variable.accepted, "step": variable.posterior.now}
 
 
 def _in_slices(work: Work[None]) -> Work[None]:

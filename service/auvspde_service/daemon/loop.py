@@ -16,13 +16,14 @@ from auvspde_service.daemon.access import Access
 from auvspde_service.daemon.chores import Chores
 from auvspde_service.daemon.dispatcher import Dispatcher
 from auvspde_service.daemon.handlers import Handlers
+from auvspde_service.daemon.health import Health
 from auvspde_service.daemon.memory import return_large_arrays, room_bytes
 from auvspde_service.daemon.publisher import Publisher
 from auvspde_service.daemon.router import Router
 from auvspde_service.daemon.settings import Settings
 from auvspde_service.daemon.systemd import Supervisor
-from auvspde_service.daemon.watch import Watch
-from auvspde_service.mission.store import Store
+from auvspde_service.storage.recovery import BOOKKEEPING_BYTES, Setup
+from auvspde_service.storage.store import LEAST_BYTES, Store
 
 # The longest rest: warnings and checkpoints fall due by the clock.
 _POLL_SECONDS = 1.0
@@ -40,15 +41,16 @@ def serve(settings: Settings, on_ready: Callable[[str, str], None], follow_stdin
     with ExitStack() as cleanup:
         context = zmq.Context()
         cleanup.callback(context.destroy, _LINGER_MILLISECONDS)
-        watch = Watch()
-        access = Access(context, settings, cleanup, watch)
+        health = Health()
+        access = Access(context, settings, cleanup, health)
         folder = settings.state or Path(f"{settings.emulator.stem}.state")
-        emulator, *others = map(load_emulator, [settings.emulator, *settings.more_emulators])
-        supervisor, room = Supervisor(), room_bytes(settings.memory_mb)
-        store = Store(folder, emulator, settings.mission, room, supervisor.note_progress, others)
+        emulators = list(map(load_emulator, [settings.emulator, *settings.more_emulators]))
+        room = max(room_bytes(settings.memory_mb) - BOOKKEEPING_BYTES, LEAST_BYTES)
+        supervisor = Supervisor()
+        store = Store(folder, Setup(emulators, settings.mission, room), supervisor.note_progress)
         cleanup.callback(store.close)
-        handlers, router = Handlers(store, watch, settings.name), Router(context)
-        dispatcher = Dispatcher(router, handlers, watch)
+        handlers, router = Handlers(store, health, settings.name), Router(context)
+        dispatcher = Dispatcher(router, handlers)
         cleanup.callback(dispatcher.close)
         publisher = Publisher(context, handlers, settings.publish_hz)
         chores = Chores(store, publisher)
@@ -56,11 +58,12 @@ def serve(settings: Settings, on_ready: Callable[[str, str], None], follow_stdin
         readers: dict[Any, Callable[[], None]] = {
             router.socket: dispatcher.receive,
             publisher.socket: publisher.notice_subscriber,
-            store.descriptor(): store.collect,
+            store.wakeup.descriptor: store.collect,
         }
         if follow_stdin:
             readers[sys.stdin.fileno()] = lambda: stops.append("stdin")
         readers[_signalled(cleanup)] = lambda: stops.append("signal")
+        health.review(store)
         on_ready(
             access.bind(router.socket, settings.requests),
             access.bind(publisher.socket, settings.publish),
@@ -78,15 +81,15 @@ def serve(settings: Settings, on_ready: Callable[[str, str], None], follow_stdin
                 sources[source]()
             was_busy = dispatcher.is_busy
             dispatcher.work()
-            with watch.surviving("work between requests"):
+            with health.surviving("work between requests"):
                 store.maintain()
                 publisher.publish_status()
                 chores.work(was_busy, dispatcher.is_busy)
+                health.review(store)
             access.maintain()
-            watch.review(store.mission)
             supervisor.feed_watchdog()
         supervisor.notify("STOPPING=1")
-        with watch.surviving("the last publication"):
+        with health.surviving("the last publication"):
             publisher.flush()
 
 

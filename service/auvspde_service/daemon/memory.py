@@ -8,7 +8,6 @@ from pathlib import Path
 
 # For requests, replies and the allocator's own waste.
 _SPARE_SHARE = 0.1
-_LEAST_BYTES = 16e6
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _LARGE_BYTES = -1, -3, 2**22
 
 
@@ -20,7 +19,7 @@ def room_bytes(limit_mb: float | None, root: Path = Path("/")) -> float:
     for kind, measure in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
         if (soft := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
             limits.append((soft, measure))
-    return max(min((1 - _SPARE_SHARE) * cap - used[name] for cap, name in limits), _LEAST_BYTES)
+    return min((1 - _SPARE_SHARE) * cap - used[name] for cap, name in limits)
 
 
 def return_large_arrays() -> None:

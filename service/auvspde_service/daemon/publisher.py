@@ -12,11 +12,10 @@ from typing import Any
 import zmq
 
 from auvspde.formats.packing import pack
-from auvspde.posterior import ahead
 from auvspde.work import Work
 from auvspde_service.daemon import queries
 from auvspde_service.daemon.handlers import Handlers
-from auvspde_service.mission.mission import Mission
+from auvspde_service.mission.variable import Variable
 
 STATUS_SECONDS = 1.0
 # A subscriber whose queue was full missed the last change, so it is repeated now and then.
@@ -34,8 +33,8 @@ FORECAST_SHARE, SAVED_SECONDS = 0.01, 0.3
 class _Topic:
     """It may take `share` of the time. What it has taken is earned back by `paid_at`."""
 
-    steps: Callable[[Mission], range]
-    content: Callable[[Mission], dict[str, Any]]
+    steps: Callable[[Variable], range]
+    content: Callable[[Variable], dict[str, Any]]
     variable: str | None
     share: float = math.inf
     version: object = None
@@ -88,15 +87,17 @@ class Publisher:
             return math.inf
         if topic == "status":
             return self._status_at + STATUS_SECONDS - time.monotonic()
+        if self._handlers.store.maps_wait:
+            return math.inf
         maps = self._maps[topic]
-        is_changed = maps.version != self._mission(maps).version
+        is_changed = maps.version != self._variable(maps).version
         interval = self._interval if is_changed else max(REPEAT_SECONDS, self._interval)
         return max(maps.sent_at + interval, maps.paid_at) - time.monotonic()
 
     def publish_status(self) -> None:
         if self.seconds_to("status") <= 0:
             self._status_at = time.monotonic()
-            self._send("status", self._handlers.status())
+            self._send("status", self._handlers.status.of(self._handlers.store.mission.first))
 
     def publish_maps(self, topic: str) -> Work[None]:
         maps, began = self._maps[topic], time.thread_time()
@@ -105,30 +106,31 @@ class Publisher:
                 maps.charge(time.thread_time() - began)
                 yield
                 began = time.thread_time()
-            self._send(topic, maps.content(self._mission(maps)))
+            if not self._handlers.store.maps_wait:
+                self._send(topic, maps.content(self._variable(maps)))
         finally:
             # After a fault too, or it would be tried again without a pause.
-            maps.version, maps.sent_at = self._mission(maps).version, time.monotonic()
+            maps.version, maps.sent_at = self._variable(maps).version, time.monotonic()
             maps.charge(time.thread_time() - began)
 
     def flush(self) -> None:
         for topic, maps in self._maps.items():
-            is_changed = maps.version != self._mission(maps).version
+            is_changed = maps.version != self._variable(maps).version
             if is_changed and self.seconds_to(topic) < math.inf:
-                self._send(topic, maps.content(self._mission(maps)))
+                self._send(topic, maps.content(self._variable(maps)))
 
     def _prepare(self, maps: _Topic) -> Work[None]:
         for _ in range(_ATTEMPTS):
-            mission = self._mission(maps)
-            now = mission.posterior.now
-            for _ in ahead.maps(mission.posterior, maps.steps(mission)):
+            variable = self._variable(maps)
+            now = variable.posterior.now
+            for _ in variable.posterior.upkeep.maps(maps.steps(variable)):
                 yield
-                if mission.posterior.now != now:
+                if variable.posterior.now != now:
                     break
             else:
                 return
 
-    def _mission(self, maps: _Topic) -> Mission:
+    def _variable(self, maps: _Topic) -> Variable:
         return self._handlers.store.mission.of(maps.variable)
 
     def _send(self, topic: str, content: dict[str, Any]) -> None:

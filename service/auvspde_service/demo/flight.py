@@ -17,7 +17,7 @@ from auvspde_service.client import Client, Subscriber
 from auvspde_service.daemon.local import local_daemon
 from auvspde_service.demo.vehicle import SimulatedVehicle
 from auvspde_service.reference_planner import steer
-from auvspde_service.replay.scores import TruthScore
+from auvspde_service.replay.truth import TruthScore
 
 LAUNCH_CELL = (14, 8)
 DEPTHS = (0.0, 1.0, 2.0, 3.0, 4.5, 6.0)
@@ -42,7 +42,7 @@ def fly_demo(
             Client(daemon.requests, timeout=30) as client,
             Subscriber(daemon.publish) as subscriber,
         ):
-            vehicle = SimulatedVehicle(client, site, truth, LAUNCH_CELL)
+            vehicle = SimulatedVehicle(client, emulator, truth, LAUNCH_CELL)
             if adaptive:
                 steer(client, vehicle, FRONT_PSU)
             else:
@@ -51,7 +51,7 @@ def fly_demo(
             status = client.status()
             heard, latest = _listen(subscriber, status["seq"])
             estimates = {step: client.field(step)["mean"] for step in range(len(truth))}
-            unmeasured = TruthScore(truth, emulator, client, vehicle.scorecard).finish()
+            unmeasured = TruthScore(truth, client, vehicle.tally).finish()
         progress("Flying the mission", 1, 1)
 
     steering = (
@@ -62,7 +62,7 @@ def fly_demo(
         "accepted": status["accepted"],
         "latency_ms": status["health"]["latency_ms"],
         "publications_heard": dict(heard),
-        "scores": vehicle.scorecard.scores(),
+        "scores": vehicle.tally.scorecard().scores(),
         "truth_scores": unmeasured,
     }
     now, forecast = latest["posterior"], latest["forecast"]

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from auvspde import InputError, Site
+from auvspde import Emulator, InputError
 from auvspde.simulation.paths import (
     SPEED_METRES_PER_SECOND,
     Cell,
@@ -15,7 +15,7 @@ from auvspde.simulation.paths import (
 )
 from auvspde.types import Floats
 from auvspde_service.client import Client
-from auvspde_service.replay.scores import Scorecard
+from auvspde_service.replay.tally import Tally
 
 
 class SimulatedVehicle:
@@ -26,8 +26,14 @@ class SimulatedVehicle:
     """
 
     def __init__(
-        self, client: Client, site: Site, truth: Floats, start: Cell, depth: float | None = None
+        self,
+        client: Client,
+        emulator: Emulator,
+        truth: Floats,
+        start: Cell,
+        depth: float | None = None,
     ) -> None:
+        site = emulator.site
         self._client, self._site = client, site
         self._truth = truth.reshape(-1, site.levels, *site.shape)
         self.speed = SPEED_METRES_PER_SECOND
@@ -35,7 +41,7 @@ class SimulatedVehicle:
         self.depth = (site.depth_band or (0.0,))[0] if depth is None else depth
         self.track = [site.locate(cell=start)]
         self.samples: list[tuple[float, int, int, float, float]] = []
-        self.scorecard = Scorecard()
+        self.tally = Tally(emulator)
         self._measure(0.0, self.depth)
 
     @property
@@ -86,10 +92,9 @@ class SimulatedVehicle:
         (ix, iy), step = self.cell, int(seconds // self._site.step_seconds)
         column = np.nan_to_num(self._truth[step, :, iy, ix])
         value = float(self._site.depth_weights(ix, iy, depth) @ column)
-        sample: dict[str, Any] = {"cell": self.cell, "step": step, "value": value}
+        sample: dict[str, Any] = {"cell": [ix, iy], "step": step, "value": value}
         if self._site.depths is not None:
             sample["depth"] = depth
         self.samples.append((seconds, ix, iy, depth, value))
         (result,) = self._client.observe([sample], details=True)["results"]
-        if result["status"] == "accepted":
-            self.scorecard.add(value, result)
+        self.tally.add(sample, result)

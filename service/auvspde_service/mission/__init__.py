@@ -1,1 +1,1 @@
-"""A mission: what is admitted, what it does to the posterior, and how it is kept on disk."""
+"""A mission with no sockets or files: one clock, one table of samples, and each variable."""

@@ -50,8 +50,12 @@ class Clock(NamedTuple):
     votes: int = 0
     claim: float = 0.0
 
-    def time_of(self, step: int, rules: Rules) -> float | None:
-        return None if self.origin is None else self.origin + step * rules.step_seconds
+    def first_step(self, rules: Rules) -> int:
+        """The oldest in the window."""
+        return max(self.now - rules.behind, 0)
+
+    def step_of(self, stamp: Stamp, rules: Rules) -> int:
+        return math.floor(self.position(stamp, rules))
 
     def position(self, stamp: Stamp, rules: Rules) -> float:
         """The stamp in fractional steps. Before any time is known, every time is now."""
@@ -63,14 +67,14 @@ class Clock(NamedTuple):
 
     def doubts(self, stamp: Stamp, rules: Rules, earlier: Sequence[float] = ()) -> bool:
         """Whether `stamp` must be confirmed by others before it is believed."""
-        step, most = math.floor(self.position(stamp, rules)), rules.horizon
+        step, most = self.step_of(stamp, rules), rules.horizon
         if stamp.time is not None and self.latest is not None:
             most = min(most, TRUSTED_STEPS)
-        is_usual = self._first_step(rules) <= step <= self.now + most
+        is_usual = self.first_step(rules) <= step <= self.now + most
         return not is_usual or self._former(stamp, rules, earlier) is not None
 
     def is_near(self, stamp: Stamp, rules: Rules) -> bool:
-        return abs(math.floor(self.position(stamp, rules)) - self.now) <= TRUSTED_STEPS
+        return abs(self.step_of(stamp, rules) - self.now) <= TRUSTED_STEPS
 
     def after(
         self,
@@ -89,7 +93,7 @@ class Clock(NamedTuple):
             return self._set_to(stamp.time, rules), self.now
         position = self.position(stamp, rules)
         step = math.floor(position)
-        forward = step >= self._first_step(rules)
+        forward = step >= self.first_step(rules)
         former = self._former(stamp, rules, earlier)
         if not self.doubts(stamp, rules, earlier):
             return self._moved_to(step, stamp, rules)
@@ -97,7 +101,7 @@ class Clock(NamedTuple):
         voted, is_confirmed = self._vote(position, rules)
         if force or (may_vote and is_confirmed):
             if former is not None:
-                return former._moved_to(math.floor(former.position(stamp, rules)), stamp, rules)
+                return former._moved_to(former.step_of(stamp, rules), stamp, rules)
             if forward and (step - self.now <= rules.longest_gap or (force and stamp.time is None)):
                 return self._moved_to(step, stamp, rules)
             # Times before a start that the user gave are early, not the sign of a reset.
@@ -111,13 +115,17 @@ class Clock(NamedTuple):
                 "clock_leap",
                 f"step {step} is far ahead of step {self.now}, and is held until confirmed",
             )
+        return clock, self.too_old(step)
+
+    def too_old(self, step: int) -> Refused:
+        """Why a step before the window is refused."""
         if step < 0:
-            return clock, Refused("before_start", f"step {step} is before the mission's start")
-        return clock, Refused("too_late", f"step {step} has left the window; now is {self.now}")
+            return Refused("before_start", f"step {step} is before the mission's start")
+        return Refused("too_late", f"step {step} has left the window; now is {self.now}")
 
     def _vote(self, position: float, rules: Rules) -> tuple["Clock", bool]:
         """Count a doubted stamp, and tell whether enough now agree."""
-        first, gain = self._first_step(rules), position - self.claim
+        first, gain = self.first_step(rules), position - self.claim
         forward = position >= first
         # Equal stamps agree: a sensor may sample many times for each tick of a coarse clock.
         agrees = forward == (self.claim >= first) and -1 <= gain <= rules.longest_gap
@@ -132,7 +140,7 @@ class Clock(NamedTuple):
         """The clock on an earlier origin, if that explains `stamp` better than this one does."""
         if stamp.time is None or not earlier or self.origin is None:
             return None
-        first, elapsed = self._first_step(rules), self._elapsed(rules)
+        first, elapsed = self.first_step(rules), self._elapsed(rules)
         fitting = [
             origin
             for origin in earlier
@@ -146,9 +154,6 @@ class Clock(NamedTuple):
         leap = abs(former.position(stamp, rules) - present)
         is_better = position < first or leap < abs(position - present)
         return former if is_better and leap <= rules.longest_gap else None
-
-    def _first_step(self, rules: Rules) -> int:
-        return max(self.now - rules.behind, 0)
 
     def _elapsed(self, rules: Rules) -> float:
         """Seconds from the start of step 0 to the present."""
@@ -181,18 +186,18 @@ class Resets:
     def follow(self, before: Clock, after: Clock, start: float | None, was_forced: bool) -> Clock:
         """Note any reset, and return `after`, which begins at `start` if it has no origin."""
         after = after._replace(origin=start) if after.origin is None else after
-        # Otherwise `before` has only a start that was changed after the entry was written.
+        # Otherwise `before` has only a start that was changed after the record was written.
         was_in_use = before.latest is not None or before.votes or was_forced
         old, new = before.origin, after.origin
         if was_in_use and old is not None and new is not None and old != new:
             origins = [*self.origins, old]
             if new in origins:
                 # The set-backs since are over: their origins would make the next look like a gap.
-                at = origins.index(new)
-                origins[at:] = [origin for origin in origins[at:] if origin > new]
+                since = origins.index(new)
+                origins[since:] = [origin for origin in origins[since:] if origin > new]
             self.count, self.origins = self.count + 1, origins[-MAX_EARLIER_ORIGINS:]
         return after
 
     def snapshot(self) -> list[Any]:
         """The constructor's arguments."""
-        return [self.count, self.origins]
+        return [self.count, list(self.origins)]

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from auvspde import Site
 from auvspde.variables import variable_kind
+from auvspde_service.protocol.messages import Measurement
 
 LONGEST_SPIKE, SPIKE_CHANGES = 3, 4.0
 # The usual change is this quantile of the last changes, once there are enough.
@@ -28,7 +29,7 @@ AIR_PSU, AIR_SAMPLES, _FRESH_PSU = 1.0, 20, 5.0
 FROZEN_SECONDS = 600.0
 
 
-class Point(NamedTuple):
+class SensorValue(NamedTuple):
     """`serial` counts the accepted samples, from 1."""
 
     serial: int
@@ -40,15 +41,15 @@ class Point(NamedTuple):
 class SpikeScreen:
     """It sees the accepted samples, in order."""
 
-    def __init__(self, points: Any = (), changes: Any = (), intervals: Any = ()) -> None:
-        self._points = deque(map(Point._make, points), _CHANGES)
+    def __init__(self, readings: Any = (), changes: Any = (), intervals: Any = ()) -> None:
+        self._readings = deque(map(SensorValue._make, readings), _CHANGES)
         self._changes, self._intervals = deque(changes, _CHANGES), deque(intervals, _LEAST_CHANGES)
 
-    def verdict(self, after: Point) -> int:
+    def verdict(self, after: SensorValue) -> int:
         """How many of the latest samples are a spike, if `after` is the next."""
-        points = list(self._points)
-        for length in range(min(LONGEST_SPIKE, len(points) - _LEAST_CHANGES), 0, -1):
-            earlier, run = points[:-length], points[-length:]
+        readings = list(self._readings)
+        for length in range(min(LONGEST_SPIKE, len(readings) - _LEAST_CHANGES), 0, -1):
+            earlier, run = readings[:-length], readings[-length:]
             low, high = sorted((earlier[-1].value, after.value))
             # The quick test comes first, since nearly every sample fails it.
             if (outside := _least_distance(run, low, high)) <= 0:
@@ -56,10 +57,10 @@ class SpikeScreen:
             changes = sorted(list(self._changes)[:-length])
             # A coarse sensor's last digit may change less often than either.
             least = next(filter(None, changes), 0.0)
-            usual, typical = (changes[int(at * len(changes))] or least for at in (_QUANTILE, 0.5))
+            usual, typical = (changes[int(q * len(changes))] or least for q in (_QUANTILE, 0.5))
             is_wild = outside > high - low + SPIKE_CHANGES * usual
             # Where samples are sparse, large changes are usual, but such values are not.
-            values = [after.value, *(at.value for at in earlier)]
+            values = [after.value, *(reading.value for reading in earlier)]
             low, high = min(values), max(values)
             margin = max(_UNHEARD_SHARE * (high - low), SPIKE_CHANGES * typical, usual)
             is_unheard_of = _least_distance(run, low, high) > margin
@@ -69,30 +70,37 @@ class SpikeScreen:
 
     def forget(self, spike: int) -> list[int]:
         """The serials of the latest `spike` samples, which no longer count."""
-        serials = [self._points.pop().serial for _ in range(min(spike, len(self._points)))]
+        serials = [self._readings.pop().serial for _ in range(min(spike, len(self._readings)))]
         for _ in range(min(spike, len(self._changes))):
             self._changes.pop()
         return serials[::-1]
 
-    def take(self, point: Point) -> None:
-        if self._points:
-            last = self._points[-1]
-            self._changes.append(abs(point.value - last.value))
-            if point.time is not None and last.time is not None and point.time != last.time:
-                self._intervals.append(abs(point.time - last.time))
-        self._points.append(point)
+    def take(self, reading: SensorValue) -> None:
+        if self._readings:
+            last = self._readings[-1]
+            self._changes.append(abs(reading.value - last.value))
+            if reading.time is not None and last.time is not None and reading.time != last.time:
+                self._intervals.append(abs(reading.time - last.time))
+        self._readings.append(reading)
+
+    def copy(self) -> "SpikeScreen":
+        other = SpikeScreen((), self._changes, self._intervals)
+        other._readings = self._readings.copy()
+        return other
 
     def snapshot(self) -> list[Any]:
         """The constructor's arguments."""
-        return [list(self._points), list(self._changes), list(self._intervals)]
+        return [list(self._readings), list(self._changes), list(self._intervals)]
 
-    def _are_comparable(self, before: Point, run: list[Point], after: Point) -> bool:
-        times = [at.time for at in (before, *run, after) if at.time is not None]
+    def _are_comparable(
+        self, before: SensorValue, run: list[SensorValue], after: SensorValue
+    ) -> bool:
+        times = [reading.time for reading in (before, *run, after) if reading.time is not None]
         if self._intervals and times:
             longest = _GAP_INTERVALS * (len(run) + 1) * statistics.median(self._intervals)
             if max(times) - min(times) > longest:
                 return False
-        depths = [at.depth for at in run if at.depth is not None]
+        depths = [reading.depth for reading in run if reading.depth is not None]
         if not depths or before.depth is None or after.depth is None:
             return True
         top, bottom = sorted((before.depth, after.depth))
@@ -100,8 +108,8 @@ class SpikeScreen:
         return not (is_high_turn or min(depths) > bottom + _TURN_METRES)
 
 
-def _least_distance(run: list[Point], low: float, high: float) -> float:
-    return min(max(low - at.value, at.value - high) for at in run)
+def _least_distance(run: list[SensorValue], low: float, high: float) -> float:
+    return min(max(low - reading.value, reading.value - high) for reading in run)
 
 
 class SensorHealth:
@@ -122,8 +130,10 @@ class SensorHealth:
     def is_stuck(self) -> bool:
         return self._repeats >= STUCK_SAMPLES
 
-    def take(self, measurement: Mapping[str, Any]) -> None:
-        value, time = measurement["value"], measurement.get("time")
+    def take(self, measurement: Measurement) -> None:
+        if measurement.count is not None:
+            return  # An average says nothing about a sensor's health.
+        value, time = measurement.value, measurement.time
         self._repeats = self._repeats + 1 if self._values and value == self._values[-1] else 1
         self._in_air = self._in_air + 1 if self._is_salty and value < AIR_PSU else 0
         if self._fall:
@@ -132,7 +142,7 @@ class SensorHealth:
         elif self._has_fallen_to(value):
             self._fall = [statistics.median(self._values), 1]
         self._values.append(value)
-        position = [measurement[name] for name in ("lat", "lon", "x", "y") if name in measurement]
+        position = [] if measurement.cell else list(measurement.position.values())
         if position and time is not None:
             is_same = position == self._still[0] and abs(time - self._still[2]) < FROZEN_SECONDS
             self._still = [position, self._still[1] if is_same else time, time]
@@ -164,4 +174,24 @@ class SensorHealth:
         level = statistics.median(self._values)
         if not level or not 0 <= value / level <= FALLEN_SHARE:
             return False
-        return statistics.median(abs(at - level) for at in self._values) < FALLEN_SHARE * abs(level)
+        scatter = statistics.median(abs(earlier - level) for earlier in self._values)
+        return scatter < FALLEN_SHARE * abs(level)
+
+
+class Source:
+    """What is known of one sender's samples of one variable."""
+
+    def __init__(self, site: Site, snapshot: Mapping[str, Any] | None = None) -> None:
+        state = snapshot or {}
+        self.sensor = SensorHealth(site, state.get("sensor"))
+        self.screen = SpikeScreen(*state.get("screen", ()))
+        self.accepted, self.rejected = state.get("counts", (0, 0))
+        self.last_time: float | None = state.get("last_time")
+
+    def snapshot(self) -> dict[str, Any]:
+        return {
+            "sensor": self.sensor.snapshot(),
+            "screen": self.screen.snapshot(),
+            "counts": [self.accepted, self.rejected],
+            "last_time": self.last_time,
+        }

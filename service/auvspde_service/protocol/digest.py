@@ -12,7 +12,7 @@ import numpy as np
 
 from auvspde import Refused, Site
 from auvspde.types import Floats
-from auvspde.variables import variable_key
+from auvspde.variables import variable_kind
 
 VERSION = 1
 MAX_RECORDS, MAX_COUNT, MAX_VARIABLES, MAX_NAME_BYTES = 2500, 255, 4, 31
@@ -190,7 +190,7 @@ def _site_tag(site: Site) -> bytes:
 
 
 def _variable_tag(site: Site) -> int:
-    return zlib.crc32(variable_key(site.variable).encode()) & 255
+    return zlib.crc32((variable_kind(site.variable) or site.variable).encode()) & 255
 
 
 def are_distinct(sites: Sequence[Site]) -> bool:

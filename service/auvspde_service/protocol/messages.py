@@ -104,6 +104,7 @@ class Observe(OfVariable):
 
 class Tick(Stamp):
     force: bool = False
+    details: bool = False
 
 
 class Withdraw(OfVariable):
@@ -175,7 +176,7 @@ class Score(OfVariable):
         return self
 
 
-class Sample(OfVariable):
+class SampleQuery(OfVariable):
     count: Annotated[int, Field(ge=1)] = 1
     step: int | None = None
     seed: Annotated[int, Field(ge=0)] | None = None
@@ -190,7 +191,7 @@ _OPERATIONS: dict[str, type[Message]] = {
     "predict": Predict,
     "excursion": Excursion,
     "score": Score,
-    "sample": Sample,
+    "sample": SampleQuery,
     "site": SiteQuery,
     "information": Information,
     "tracks": Tracks,

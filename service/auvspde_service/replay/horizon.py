@@ -10,7 +10,7 @@ from auvspde import Emulator, InputError, Posterior
 from auvspde.emulator.site import MAX_WINDOW_STEPS
 from auvspde.scoring import coverage, crps, rmse
 from auvspde.types import Floats, Ints, Progress, no_progress
-from auvspde_service.replay.samples import Samples
+from auvspde_service.mission.samples import SampleRows
 
 # With no mean, nothing can be said until samples have come, so scoring begins later.
 WARM_UP_HORIZONS = 2
@@ -58,7 +58,7 @@ def lead_steps(horizon: float, step_seconds: float) -> int:
 
 def predict_at_horizon(
     emulator: Emulator,
-    samples: Samples,
+    samples: SampleRows,
     horizon: float,
     *,
     start: float | None,
@@ -72,15 +72,12 @@ def predict_at_horizon(
         return Predictions(none, none, none, none, {})
     # The daemon has judged the samples already, perhaps with another depth band.
     site = replace(emulator.site, depth_band=None)
-    seconds = samples.seconds(start, site.step_seconds)
-    order = np.lexsort((seconds, samples.column("step")))
-    seconds, values = seconds[order], samples.column("value")[order]
-    ix, iy, steps, levels = (samples.indices(at)[order] for at in ("ix", "iy", "step", "level"))
-    depths = np.maximum(samples.column("depth")[order], 0)
+    samples = samples[np.argsort(samples["seconds"], kind="stable")]
+    seconds, values, depths = samples["seconds"], samples["value"], np.maximum(samples["depth"], 0)
+    ix, iy, steps, levels = (samples[name].astype(int) for name in ("ix", "iy", "step", "level"))
     coordinates = (ix, iy, steps) if site.depths is None else (ix, iy, steps, depths)
-    places: list[Any] = list(zip(*(at.tolist() for at in coordinates), strict=True))
-    known = np.searchsorted(np.maximum.accumulate(seconds), seconds - horizon, side="left")
-    known = np.maximum.accumulate(known)
+    places: list[Any] = list(zip(*(column.tolist() for column in coordinates), strict=True))
+    known = np.searchsorted(seconds, seconds - horizon, side="left")
 
     lead = lead_steps(horizon, site.step_seconds)
     lagging = Posterior(
@@ -104,9 +101,9 @@ def predict_at_horizon(
         prediction = lagging.predict(places[group], noise=True)
         mean[group], variance[group] = prediction.mean, prediction.variance
         means = site.level_means(step, start) + (0 if emulator.has_mean else values[0])
-        for at in range(first, stop):
-            weights = site.depth_weights(ix[at], iy[at], depths[at])
-            prior[at] = weights @ means[:, site.water_index[iy[at], ix[at]]]
+        for index in range(first, stop):
+            weights = site.depth_weights(ix[index], iy[index], depths[index])
+            prior[index] = weights @ means[:, site.water_index[iy[index], ix[index]]]
         progress("Scoring at the horizon", stop, len(values))
 
     alike = np.zeros(len(values)) if site.depths is None else depths
@@ -133,12 +130,12 @@ def same_depth(values: Floats, depths: Floats, known: Ints, prior: Floats) -> tu
         return _at_level(values, np.zeros(len(values), np.int64), known, prior)
     lows = np.searchsorted(depths[by_depth], depths - reach)
     highs = np.searchsorted(depths[by_depth], depths + reach, side="right")
-    for at in np.flatnonzero(known):
-        near = by_depth[lows[at] : highs[at]]
-        if not len(near := near[near < known[at]]):
-            gaps = abs(depths[: known[at]] - depths[at])
+    for index in np.flatnonzero(known):
+        near = by_depth[lows[index] : highs[index]]
+        if not len(near := near[near < known[index]]):
+            gaps = abs(depths[: known[index]] - depths[index])
             near = np.flatnonzero(gaps == gaps.min())
-        newest[at], average[at] = values[near.max()], values[near].mean()
+        newest[index], average[index] = values[near.max()], values[near].mean()
     return newest, average
 
 

@@ -1,21 +1,18 @@
-"""Sends a source's messages to a daemon, and keeps count of the replies."""
+"""Sends a recording's messages to a daemon, and tallies the replies."""
 
 import math
 import time
 from array import array
-from collections.abc import Sequence
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
-import numpy as np
-
-from auvspde import Emulator, Refused
+from auvspde import Refused
 from auvspde.types import Floats
 from auvspde_service.client import Client
-from auvspde_service.replay.outcomes import OutcomeCounts
-from auvspde_service.replay.samples import Samples
-from auvspde_service.replay.scores import Scorecard, TruthScore
-from auvspde_service.replay.source import Source, in_step
+from auvspde_service.protocol.messages import Withdraw
+from auvspde_service.replay.tally import Tallies
+from auvspde_service.replay.truth import TruthScore
 
 BATCH = 100
 
@@ -23,78 +20,52 @@ BATCH = 100
 class Player:
     """With `speed`, each measurement goes alone, when due; otherwise they go in batches.
 
-    Those that are accepted are added to `samples`, if it is given.
+    `truth` is of the first variable.
     """
 
     def __init__(
-        self,
-        client: Client,
-        emulator: Emulator,
-        speed: float | None = None,
-        truth: Floats | None = None,
-        samples: Samples | None = None,
+        self, client: Client, tallies: Tallies, speed: float | None, truth: Floats | None = None
     ) -> None:
-        self._client, self._site, self._speed = client, emulator.site, speed
-        self.scorecard, self._samples = Scorecard(emulator), samples
-        self._truth = None if truth is None else TruthScore(truth, emulator, client, self.scorecard)
-        self._status = client.status()
+        self._client, self._tallies, self._speed = client, tallies, speed
+        self._site, self._status = tallies.of({}).emulator.site, client.status()
+        self.truth = None if truth is None else TruthScore(truth, client, tallies.of({}))
+        self.batch_size = 1 if speed else BATCH
         self._batch: list[dict[str, Any]] = []
-        self.outcomes = OutcomeCounts(emulator.site)
-        self._latencies = array("d")
+        self.latencies = array("d")
         self._paced: tuple[float, float] | None = None
 
-    def send(self, message: dict[str, Any]) -> None:
-        if "withdraw" in message:
-            self.flush()
-            self._client.request("withdraw", **message["withdraw"], rebuild=True)
-            return
-        stamp = message.get("tick", message)
-        self._wait_for(stamp)
-        self._score_departing_steps(stamp)
-        if "tick" in message:
-            self.flush()
-            with suppress(Refused):
-                self._client.tick(**stamp)
-        else:
-            self._batch.append(message)
-            if self._speed or len(self._batch) == BATCH:
-                self.flush()
+    def play(self, messages: Iterable[dict[str, Any]]) -> None:
+        for message in messages:
+            if request := message.get("withdraw"):
+                self._flush()
+                self._client.request("withdraw", **request, rebuild=True)
+                self._tallies.of(request).withdraw(Withdraw(**request))
+                continue
+            stamp = message.get("tick", message)
+            self._wait_for(stamp)
+            self._score_departing_steps(stamp)
+            if "tick" in message:
+                self._tick(stamp)
+            else:
+                self._batch.append(message)
+            if len(self._batch) == self.batch_size:
+                self._flush()
+        self._flush()
 
-    def finish(self, source: Source) -> dict[str, Any]:
-        """What `replay --json` prints."""
-        self.outcomes.rejected += source.skipped
-        latency, status = None, self._client.status()
-        if self._latencies:
-            quantiles = (1000 * np.quantile(self._latencies, [0.5, 0.95, 1])).tolist()
-            latency = dict(zip(("median", "p95", "max"), quantiles, strict=True))
-        result = {
-            "read": self.outcomes.read,
-            "accepted": self.outcomes.accepted,
-            "withdrawn": status.get("withdrawn", 0) - self._status.get("withdrawn", 0),
-            "duplicates": self.outcomes.duplicates,
-            "rejected": dict(self.outcomes.rejected.most_common()),
-            "cell_steps": len(self.scorecard.cell_steps),
-            "scores": self.scorecard.scores(),
-            "variance_scale": status["variance_scale"],
-            "sensor_sd_estimate": self.scorecard.sensor_sd(),
-            "latency_ms": latency,
-            "batch": 1 if self._speed else BATCH,
-        }
-        return result | ({"truth_scores": self._truth.finish()} if self._truth else {})
-
-    def flush(self) -> None:
+    def _flush(self) -> None:
         if not self._batch:
             return
         began = time.perf_counter()
         reply = self._client.observe(self._batch, details=True)
-        self._latencies.append(time.perf_counter() - began)
+        self.latencies.append(time.perf_counter() - began)
         for sent, result in zip(self._batch, reply["results"], strict=True):
-            self.outcomes.add(sent, result)
-            if result["status"] == "accepted":
-                self.scorecard.add(sent["value"], result)
-                if self._samples is not None:
-                    self._samples.add(sent, result)
+            self._tallies.add(sent, result)
         self._batch = []
+
+    def _tick(self, stamp: dict[str, Any]) -> None:
+        self._flush()
+        with suppress(Refused):
+            self._tallies.add(None, self._client.request("tick", **stamp, details=True))
 
     def _wait_for(self, stamp: dict[str, Any]) -> None:
         if not self._speed:
@@ -109,7 +80,7 @@ class Player:
 
     def _score_departing_steps(self, stamp: dict[str, Any]) -> None:
         """A step is scored as late as possible: just before it leaves the daemon's window."""
-        if self._truth is None:
+        if self.truth is None:
             return
         step = stamp.get("step")
         if step is None:
@@ -117,20 +88,6 @@ class Player:
                 self._status["start"] = stamp["time"]
             step = math.floor((stamp["time"] - self._status["start"]) / self._site.step_seconds)
         if step > self._status["step"]:
-            self.flush()
+            self._flush()
             self._status["step"] = step
-            self._truth.score_until(step - self._status["behind"])
-
-
-def play(players: Sequence[Player], sources: Sequence[Source], step_seconds: float) -> None:
-    """Send everything. No variable's batch may run a step ahead of another's."""
-    present = None
-    for index, message in in_step(sources):
-        step = message["time"] // step_seconds if "time" in message else message.get("step")
-        if len(players) > 1 and step != present:
-            for player in players:
-                player.flush()
-        present = step
-        players[index].send(message)
-    for player in players:
-        player.flush()
+            self.truth.score_until(step - self._status["behind"])

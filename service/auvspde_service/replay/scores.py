@@ -1,25 +1,24 @@
-"""Scores of a mission: against its own measurements, and against a truth if there is one."""
+"""Scores of what was predicted for each observation, just before its first sample."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from auvspde import Emulator
 from auvspde.scoring import coverage, crps, rmse
 from auvspde.types import Bools, Floats
-from auvspde_service.client import Client
+from auvspde_service.mission.samples import SampleRows
 
 SCORE_NAMES = ("rmse", "crps", "coverage95", "prior_rmse", "persistence_rmse")
+PREDICTED = ("prior_mean", "predicted_mean", "predicted_variance", "variance_scale")
 
 
 @dataclass(slots=True)
 class ScoredCellStep:
     """What was predicted before the first sample, and what the samples then showed.
 
-    `first` is that sample's number among those accepted.
+    `first` is that sample's number among those scored.
     """
 
     first: int
@@ -32,40 +31,36 @@ class ScoredCellStep:
     average: float = 0.0
     squared_deviations: float = 0.0
 
+    def add(self, value: float, prior: float, mean: float, variance: float) -> None:
+        before = self.average - self.predicted_mean if self.count else 0.0
+        # A further sample moves the average's depth, and with it what had been predicted there.
+        self.prior_mean, self.predicted_mean, self.predicted_variance = prior, mean, variance
+        self.count += 1
+        self.average += (value - self.average) / self.count
+        # Welford's update, about the prediction, so that the change with depth is not noise.
+        moved = self.average - mean - before
+        self.squared_deviations += self.count * (self.count - 1) * moved**2
+
 
 class Scorecard:
     """`cell_steps` maps `(ix, iy, step, level)` to its record, in the order first measured.
 
-    Given the `emulator`, what was predicted before it had a mean and a scale is not scored.
+    `predicted` has the `PREDICTED` of each sample. What was predicted before the emulator had a
+    mean and a scale is not scored.
     """
 
-    def __init__(self, emulator: Emulator | None = None) -> None:
-        self._has_mean = emulator is None or emulator.has_mean
-        self._has_scale = emulator is None or emulator.has_scale
+    def __init__(self, emulator: Emulator, samples: SampleRows, predicted: Floats) -> None:
+        self._has_mean, self._has_scale = emulator.has_mean, emulator.has_scale
         self.cell_steps: dict[tuple[int, ...], ScoredCellStep] = {}
-        self._previous: dict[int, ScoredCellStep] = {}
-        self._count = 0
-
-    def add(self, value: float, details: Mapping[str, Any]) -> None:
-        """Count an accepted sample, given its result from `observe` with `details`."""
-        level = details.get("level") or 0
-        key = *details["cell"], details["step"], level
-        if key not in self.cell_steps:
-            previous = self._previous.get(level)
-            last = details["prior_mean"] if previous is None else previous.average
-            self.cell_steps[key] = ScoredCellStep(self._count, last, details["variance_scale"])
-        self._count += 1
-        seen = self.cell_steps[key]
-        before = seen.average - seen.predicted_mean if seen.count else 0.0
-        # A further sample moves the average's depth, and with it what had been predicted there.
-        seen.prior_mean, seen.predicted_mean = details["prior_mean"], details["predicted_mean"]
-        seen.predicted_variance = details["predicted_variance"]
-        seen.count += 1
-        seen.average += (value - seen.average) / seen.count
-        # Welford's update, about the prediction, so that the change with depth is not noise.
-        moved = seen.average - seen.predicted_mean - before
-        seen.squared_deviations += seen.count * (seen.count - 1) * moved**2
-        self._previous[level] = seen
+        previous: dict[int, ScoredCellStep] = {}
+        keys = samples[["ix", "iy", "step", "level"]].tolist()
+        for index, (key, value) in enumerate(zip(keys, samples["value"].tolist(), strict=True)):
+            prior, mean, variance, scale = predicted[index].tolist()
+            if key not in self.cell_steps:
+                last = previous[key[3]].average if key[3] in previous else prior
+                self.cell_steps[key] = ScoredCellStep(index, last, scale)
+            previous[key[3]] = self.cell_steps[key]
+            previous[key[3]].add(value, prior, mean, variance)
 
     def column(self, name: str) -> Floats:
         return np.array([getattr(seen, name) for seen in self.cell_steps.values()], dtype=float)
@@ -100,63 +95,3 @@ class Scorecard:
             return None
         freedom = (self.column("count") - 1).sum()
         return math.sqrt(self.column("squared_deviations").sum() / freedom) if freedom else None
-
-
-class TruthScore:
-    """Compares a daemon's maps with `truth`, a map for each step, where nothing was measured."""
-
-    def __init__(
-        self, truth: Floats, emulator: Emulator, client: Client, scorecard: Scorecard
-    ) -> None:
-        self._truth, self._client, self._scorecard = truth, client, scorecard
-        self._site, self._has_mean = emulator.site, emulator.has_mean
-        self._nuggets = emulator.level_nuggets[:, None, None]
-        self._next_step = 0
-        self._counts: list[int] = []
-        self._means: list[list[float]] = []
-
-    def score_until(self, stop: int) -> None:
-        """Score each step before `stop` that the daemon holds and that is not scored yet."""
-        if stop <= self._next_step:
-            return
-        status = self._client.status()
-        stop = min(stop, status["last_step"] + 1, len(self._truth))
-        for step in range(max(self._next_step, status["first_step"]), stop):
-            field, truth = self._client.field(step), self._truth[step]
-            unseen = self._site.wet & np.isfinite(truth)
-            by_level = unseen.reshape(-1, *self._site.shape)
-            for ix, iy, seen_step, level in self._scorecard.cell_steps:
-                if seen_step == step:
-                    by_level[level, iy, ix] = False
-            if unseen.any() and field.get("informed", True):
-                errors = (truth - field["mean"])[unseen]
-                prior = self._site.to_map(self._site.mean_at(step, status["start"]))
-                if not self._has_mean:
-                    prior = prior + self._scorecard.column("prior_mean")[:1].sum()
-                prior_errors = (truth - prior)[unseen]
-                shares = np.reshape(field.get("level_scales", 1.0), (-1, 1, 1))
-                nuggets = field["variance_scale"] * shares * self._nuggets
-                variance = (field["variance"] + nuggets)[by_level]
-                self._counts.append(len(errors))
-                self._means.append(
-                    [
-                        rmse(errors) ** 2,
-                        rmse(prior_errors) ** 2,
-                        crps(errors, variance),
-                        coverage(errors, variance),
-                    ]
-                )
-        self._next_step = max(stop, self._next_step)
-
-    def finish(self) -> dict[str, float] | None:
-        self.score_until(len(self._truth))
-        if not self._counts:
-            return None
-        error, prior_error, score, inside = np.average(self._means, 0, self._counts).tolist()
-        return {
-            "rmse": math.sqrt(error),
-            "crps": score,
-            "coverage95": inside,
-            "prior_rmse": math.sqrt(prior_error),
-            "cell_steps": sum(self._counts),
-        }

@@ -22,6 +22,7 @@ from auvspde.plots.section import draw_section, time_axis
 from auvspde.scoring import coverage
 from auvspde.simulation.paths import Dive
 from auvspde.types import Floats
+from auvspde_service.mission.samples import cells_of
 from auvspde_service.report.history import History
 
 _MAX_TRACK_POINTS = 20_000
@@ -71,9 +72,8 @@ def track_figure(history: History) -> Figure:
 
 def section_figure(history: History) -> Figure:
     """Along this vehicle's track or, on shore, that of the first to be heard."""
-    samples, sources = history.samples, history.samples.column("source")
-    columns = history.seconds, samples.cells(), samples.column("depth"), samples.column("value")
-    dive = Dive(*(column[sources == sources.min()] for column in columns))
+    samples = history.samples[history.samples["source"] == history.samples["source"].min()]
+    dive = Dive(samples["seconds"], cells_of(samples), samples["depth"], samples["value"])
     figure, (panel,) = _panels(1)
     site = history.emulator.site
     maps = {field.step: within_range(site, field.mean) for field in history.known_fields}
@@ -83,17 +83,14 @@ def section_figure(history: History) -> Figure:
 
 def withdrawn_figure(history: History) -> Figure:
     site, samples = history.emulator.site, history.all_samples
-    minutes, values = (
-        samples.seconds(history.start, site.step_seconds) / 60,
-        samples.column("value"),
-    )
+    minutes, values = samples["seconds"] / 60, samples["value"]
     figure, (panel,) = _panels(1)
     for flag, label, style in (
         (KEPT, "kept", {"color": "grey", "marker": ".", "markersize": 2}),
         (WITHDRAWN, "withdrawn on request", {"color": "tab:orange", "marker": "+"}),
         (SPIKE, "spikes", {"color": "tab:red", "marker": "x"}),
     ):
-        if (chosen := history.flags == flag).any():
+        if (chosen := samples["flag"] == flag).any():
             panel.plot(minutes[chosen], values[chosen], linestyle="", label=label, **style)
     panel.set(xlabel="minutes", ylabel=literal(f"{site.variable} ({site.units})"))
     figure.legend(loc="outside upper left", ncols=3, frameon=False)
@@ -202,13 +199,13 @@ def latency_figure(history: History) -> Figure:
 def scored(history: History, name: str) -> Floats:
     """A column of the scorecard, without what was predicted before there was a scale."""
     card = history.scorecard
-    return card.column(name)[card.column("first") >= history.unscaled]
+    return card.column(name)[card.informed()]
 
 
 def _first_times(panel: Axes, history: History) -> Floats:
     """Where each observation's first sample lies on a time axis."""
     firsts = scored(history, "first").astype(int)
-    return time_axis(panel, history.seconds[firsts], history.start)
+    return time_axis(panel, history.samples["seconds"][firsts], history.start)
 
 
 def _panels(*widths: float) -> tuple[Figure, list[Axes]]:

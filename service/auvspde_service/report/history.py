@@ -2,25 +2,25 @@
 
 import math
 from array import array
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from auvspde import Emulator, Field, LearnedBias, Posterior, Refused, Site
-from auvspde.formats.export import KEPT, SPIKE, WITHDRAWN
-from auvspde.formats.packing import pack, unpack
-from auvspde.types import Floats, Ints, Progress, no_progress
-from auvspde_service.mission.clock import Clock
-from auvspde_service.mission.mission import Mission
-from auvspde_service.mission.records import Entry
+from auvspde import Emulator, Field, InputError, LearnedBias, Refused, Site
+from auvspde.formats.export import KEPT
+from auvspde.types import Floats, Progress, no_progress
+from auvspde_service.mission.mission import Mission, Outcome
+from auvspde_service.mission.records import MeasurementRecord, Record, TickRecord, WithdrawalRecord
+from auvspde_service.mission.results import as_sent, result_of
+from auvspde_service.mission.samples import SampleRows
 from auvspde_service.mission.settings import MissionSettings
-from auvspde_service.replay.outcomes import OutcomeCounts
-from auvspde_service.replay.samples import Samples
+from auvspde_service.mission.variable import Variable
+from auvspde_service.replay.recording import LogRecording, Recording, StateRecording
 from auvspde_service.replay.scores import Scorecard
-from auvspde_service.replay.source import LogSource, Source, StateSource
+from auvspde_service.replay.tally import Tallies, Tally
 
 # The engine keeps the belief of the step before, so looking back this far needs no long smoother.
 QUICK_LAG_STEPS = 1
@@ -35,8 +35,7 @@ class History:
     that could not be known is NaN. `start` is the time of step 0, if known. `latencies` is
     `[requests, 2]`: the step, and the seconds that a daemon spent computing; a log has none.
     `track` is `[measurements, 5]`, rejected ones included: the fractional ix and iy, then the
-    depth, lat and lon, or NaN. The first `unscaled` samples were predicted with no known scale.
-    `samples` are those that remain of `all_samples`, whose `flags` say which were withdrawn.
+    depth, lat and lon, or NaN. `sources` names the numbers in the samples' column `source`.
     `failure` says why nothing was accepted, unless a daemon was sent nothing.
     """
 
@@ -45,16 +44,14 @@ class History:
     fields: list[Field]
     lag: int
     knows_scale: bool
-    unscaled: int
     now: int
     start: float | None
     accepted: int
     rejections: dict[str, int]
     scorecard: Scorecard
     bias: LearnedBias | None
-    samples: Samples
-    all_samples: Samples
-    flags: Ints
+    all_samples: SampleRows
+    sources: list[str | None]
     track: Floats
     latencies: Floats
     remarks: list[str]
@@ -66,122 +63,134 @@ class History:
         return [field for field in self.fields if np.isfinite(field.mean).any()]
 
     @cached_property
-    def seconds(self) -> Floats:
-        """Of each sample, since step 0 began."""
-        return self.samples.seconds(self.start, self.emulator.site.step_seconds)
+    def samples(self) -> SampleRows:
+        """Those that are in the maps."""
+        return self.all_samples[self.all_samples["flag"] == KEPT]
 
 
-def read_history(source: Source, emulator: Emulator, progress: Progress = no_progress) -> History:
-    """The history of a state folder, or of a log as a daemon with default settings would see it."""
-    mission = source.blank_mission(emulator)
-    outcomes, posterior = OutcomeCounts(emulator.site), mission.posterior
-    latencies: list[tuple[int, float]] = []
-    if isinstance(source, StateSource):
-        entries, lag = _stored_entries(source, mission, latencies, progress), posterior.behind
-    else:
-        entries = _admitted_entries(source, mission, progress)
-        lag = posterior.behind if emulator.has_mean else min(posterior.behind, QUICK_LAG_STEPS)
-    album, track, taken, flags = _Album(posterior), array("d"), [], []
-    for entry in entries:
-        if source.settings.engine == "sweep":
-            album.take_before(Clock(*entry["clock"]).now - lag)
-        knew_scale, spikes = posterior.knows_scale, mission.spikes
-        outcome = mission.apply(entry, predicts=True)
-        if (refusal := outcome.refusal) is not None and "tick" not in entry:
-            result = {"status": "rejected", "reason": refusal.reason, "message": str(refusal)}
-            outcomes.add(entry.get("measurement", {}), result)
-        for accepted, cell_step in outcome.taken(entry):
-            taken.append(
-                (accepted["measurement"], mission.details(accepted, cell_step), knew_scale)
-            )
-            flags.append(KEPT)
-        for index, serial in enumerate(outcome.withdrawn):
-            flags[serial - 1] = SPIKE if index < mission.spikes - spikes else WITHDRAWN
-        if "measurement" in entry and outcome.status != "other":
-            track.extend(_whereabouts(emulator.site, entry["measurement"]))
-    fields, scorecard, samples, all_samples, unscaled = (
-        album.finish(),
-        Scorecard(),
-        Samples(),
-        Samples(),
-        0,
-    )
-    for (measurement, details, knew_scale), flag in zip(taken, flags, strict=True):
-        all_samples.add(measurement, details)
-        if flag == KEPT:
-            samples.add(measurement, details)
-            scorecard.add(measurement["value"], details)
-            unscaled = unscaled if knew_scale else len(samples)
+def read_histories(
+    recording: Recording, emulators: Sequence[Emulator], progress: Progress = no_progress
+) -> list[History]:
+    """Each variable's. A log is read as a daemon with default settings would see it."""
+    run = _Run(recording, emulators)
+    for done, total in run.carry_out():
+        if done % 100 == 99:
+            progress(_TASK, done + 1, total)
+    histories = [run.history(variable) for variable in run.mission.variables]
     progress(_TASK, 1, 1)
-    outcomes.accepted = mission.accepted
-    outcomes.rejected += source.skipped
-    is_unused = isinstance(source, StateSource) and not outcomes.read
-    return History(
-        emulator=emulator,
-        settings=source.settings,
-        fields=fields,
-        lag=lag,
-        knows_scale=posterior.knows_scale,
-        unscaled=unscaled,
-        now=posterior.now,
-        start=mission.clock.origin,
-        accepted=mission.accepted,
-        rejections=dict((mission.rejections + source.skipped).most_common()),
-        scorecard=scorecard,
-        bias=posterior.bias() if posterior.knows_mean else None,
-        samples=samples,
-        all_samples=all_samples,
-        flags=np.array(flags, np.int64),
-        track=np.reshape(track, (-1, 5)),
-        latencies=np.reshape(latencies, (-1, 2)),
-        remarks=source.remarks,
-        failure=None if is_unused else outcomes.why_nothing(),
-    )
+    return histories
 
 
-def _stored_entries(
-    source: StateSource, mission: Mission, latencies: list[tuple[int, float]], progress: Progress
-) -> Iterator[Entry]:
-    stored = source.stored
-    for done, content in enumerate(stored):
-        yield from content.entries
-        if content.entries and content.entries[0].keys().isdisjoint({"tick", "withdraw"}):
-            latencies.append((mission.posterior.now, content.seconds))
-        if done % 100 == 99:
-            progress(_TASK, done + 1, stored.records)
+class _Run:
+    """One mission for all the variables, and what is noted as it goes."""
+
+    def __init__(self, recording: Recording, emulators: Sequence[Emulator]) -> None:
+        self._recording = recording
+        self._recovery = None
+        if isinstance(recording, StateRecording):
+            self._recovery = recording.stored.recovery()
+            self.mission = self._recovery.mission
+        else:
+            self.mission = Mission(emulators, recording.settings)
+        self._tallies = Tallies({each.site.variable: Tally(each) for each in emulators})
+        self._tracks = [array("d") for _ in emulators]
+        self._latencies: list[tuple[int, float]] = []
+        self._maps = []
+        for variable in self.mission.variables:
+            is_quick = isinstance(recording, LogRecording) and not variable.emulator.has_mean
+            lag = variable.posterior.behind
+            self._maps.append(_PastMaps(variable, min(lag, QUICK_LAG_STEPS) if is_quick else lag))
+
+    def carry_out(self) -> Iterator[tuple[int, int]]:
+        """Yields how much is done, and how much there is."""
+        if isinstance(self._recording, LogRecording):
+            messages = list(self._recording)
+            for done, message in enumerate(messages):
+                if admitted := self.mission.admit(message):
+                    self._take_maps(admitted)
+                    self._note(admitted, self.mission.apply(admitted, predict=True))
+                yield done, len(messages)
+            return
+        assert self._recovery is not None
+        stored = self._recording.stored
+        frames = self._recovery.run(stored.reader, predict=True, before=self._take_maps)
+        for done, (content, outcomes) in enumerate(frames):
+            for record, outcome in zip(content.records, outcomes, strict=True):
+                self._note(record, outcome)
+            if outcomes and not isinstance(content.records[0], TickRecord | WithdrawalRecord):
+                self._latencies.append((self.mission.clock.now, content.seconds))
+            yield done, stored.frames
+
+    def history(self, variable: Variable) -> History:
+        index, posterior = variable.index, variable.posterior
+        tally, skipped = self._tallies[variable.site.variable], self._recording.skipped(index)
+        tally.rejected += skipped
+        is_unused = isinstance(self._recording, StateRecording) and not tally.read
+        return History(
+            emulator=variable.emulator,
+            settings=self._recording.settings,
+            fields=self._maps[index].finish(),
+            lag=self._maps[index].lag,
+            knows_scale=posterior.knows_scale,
+            now=posterior.now,
+            start=self.mission.clock.origin,
+            accepted=variable.accepted,
+            rejections=dict((variable.rejections + skipped).most_common()),
+            scorecard=tally.scorecard(),
+            bias=posterior.bias() if posterior.knows_mean else None,
+            all_samples=tally.samples.rows,
+            sources=tally.samples.sources,
+            track=np.reshape(self._tracks[index], (-1, 5)),
+            latencies=np.reshape(self._latencies, (-1, 2)),
+            remarks=self._recording.remarks(index),
+            failure=None if is_unused else tally.why_nothing(),
+        )
+
+    def _take_maps(self, record: Record) -> None:
+        if self.mission.settings.engine == "sweep":
+            for maps in self._maps:
+                maps.take_before(record.clock.now - maps.lag)
+
+    def _note(self, record: Record, outcome: Outcome) -> None:
+        if outcome.status == "failed":
+            raise InputError("the journal has a record that cannot be carried out")
+        for variable in self.mission.variables:
+            if variable.fault:  # A daemon would go on without these samples. A report must not.
+                raise variable.fault
+        result = result_of(self.mission, record, outcome, details=True)
+        match record:
+            case TickRecord():
+                self._tallies.add(None, result)
+            case WithdrawalRecord():
+                self._tallies.of({"variable": record.variable}).withdraw(record.withdrawal)
+            case MeasurementRecord():
+                sent, variable = as_sent(self.mission, record), self.mission.of(record.variable)
+                self._tallies.add(sent, result)
+                self._tracks[variable.index].extend(_whereabouts(variable.site, sent))
+            case _:
+                self._tallies.add({"variable": record.variable}, result)
 
 
-def _admitted_entries(source: LogSource, mission: Mission, progress: Progress) -> Iterator[Entry]:
-    """Each must be applied before the next is asked for, since it moves the clock."""
-    messages = list(source)
-    for done, message in enumerate(messages):
-        # The mission judges what has crossed the wire, where a tuple has become a list.
-        if (entry := mission.admit(unpack(pack(message)))) is not None:
-            yield entry
-        if done % 100 == 99:
-            progress(_TASK, done + 1, len(messages))
+class _PastMaps:
+    """Takes each step's maps once, in order, `lag` steps after it."""
 
-
-class _Album:
-    """Takes each step's maps once, in order."""
-
-    def __init__(self, posterior: Posterior) -> None:
-        self._posterior, self._next = posterior, 0
+    def __init__(self, variable: Variable, lag: int) -> None:
+        self._variable, self.lag, self._next = variable, lag, 0
         self._taken: list[tuple[Field, bool]] = []
 
     def take_before(self, stop: int) -> None:
-        posterior = self._posterior
+        posterior = self._variable.posterior
         for step in range(max(self._next, posterior.steps.start), min(stop, posterior.steps.stop)):
             self._taken.append((posterior.field(step), posterior.knows_scale))
             self._next = step + 1
 
     def finish(self) -> list[Field]:
-        self.take_before(self._posterior.steps.stop)
+        self.take_before(self._variable.posterior.steps.stop)
         return [field if is_scaled else self._scaled(field) for field, is_scaled in self._taken]
 
     def _scaled(self, field: Field) -> Field:
         """A variance that had no units takes the mission's last scale, if there ever was one."""
-        posterior, had = self._posterior, field.level_scales
+        posterior, had = self._variable.posterior, field.level_scales
         scale, shares = posterior.variance_scale, posterior.level_scales
         if not posterior.knows_scale or np.isnan(field.mean).all():
             scale, shares = math.nan, np.full_like(shares, math.nan)

@@ -16,6 +16,7 @@ from scipy.special import ndtr
 from auvspde import Field, Site
 from auvspde.formats.export import within_range
 from auvspde.plots.maps import add_bar, draw_graticule, draw_map, length_unit, value_range
+from auvspde_service.mission.samples import cells_of
 from auvspde_service.report.history import History
 
 MAX_FRAMES, MIN_FRAMES = 48, 6
@@ -134,10 +135,10 @@ def _layout(site: Site, count: int) -> tuple[Figure, list[Axes]]:
 def recent_track(history: History, step: int) -> str:
     """The cells measured in the window up to `step`, as an SVG path in cells from the top left."""
     site, samples, path, last = history.emulator.site, history.samples, [], (-1, -1, -1)
-    steps, sources = samples.column("step"), samples.indices("source")
+    steps, sources = samples["step"], samples["source"]
     (recent,) = np.nonzero((min(step, history.now) - site.window < steps) & (steps <= step))
-    recent = recent[np.lexsort((history.seconds[recent], sources[recent]))]
-    for ix, iy, source in np.column_stack([samples.cells(), sources])[recent].tolist():
+    recent = recent[np.lexsort((samples["seconds"][recent], sources[recent]))]
+    for ix, iy, source in np.column_stack([cells_of(samples), sources])[recent].tolist():
         if (ix, iy, source) != last:
             # Lift the pen where samples are far apart: the vehicle was elsewhere, or too deep.
             is_near = source == last[2] and max(abs(ix - last[0]), abs(iy - last[1])) <= 2

@@ -150,7 +150,7 @@ def _accuracy(history: History, accuracy: Accuracy) -> str:
 
 def _pictures(history: History) -> dict[str, str]:
     """The sections that apply, by title."""
-    emulator, depths = history.emulator, history.samples.column("depth")
+    emulator, depths = history.emulator, history.samples["depth"]
     depths = depths[np.isfinite(depths)]
     has_levels, is_scored = emulator.site.depths is not None, len(figures.scored(history, "first"))
     dives = len(depths) and (has_levels or np.ptp(depths) > _LEAST_SECTION_METRES)
@@ -162,8 +162,8 @@ def _pictures(history: History) -> dict[str, str]:
     found = {}
     if dives:
         found["Section"] = section(_SECTION, figures.section_figure, "Depth against time")
-    if history.flags.any():
-        spikes, asked = ((history.flags == flag).sum() for flag in (SPIKE, WITHDRAWN))
+    if (flags := history.all_samples["flag"]).any():
+        spikes, asked = ((flags == flag).sum() for flag in (SPIKE, WITHDRAWN))
         text = f"Samples withdrawn as spikes: {spikes:,}; on request: {asked:,}. {_WITHDRAWN}"
         found["Withdrawn"] = section(text, figures.withdrawn_figure, "The withdrawn samples")
     if np.isfinite(history.track[:, 0]).any():

@@ -14,7 +14,7 @@ from auvspde_service.steering.reports import (
     Charge,
     Command,
     Finish,
-    Fix,
+    GpsFix,
     Medium,
     Note,
     Position,
@@ -96,7 +96,7 @@ class Helm:
                 self._position, self._position_at = report, now
                 self._senses.hear_altitude(report.depth, report.altitude, now)
                 self._reckoning.hear_position(self._chart.locate(report.lat, report.lon), now)
-            case Fix():
+            case GpsFix():
                 self._senses.hear_fix(report.is_valid, report.rejection, now)
                 if report.is_valid:
                     point = self._chart.locate(report.lat, report.lon)

@@ -141,17 +141,17 @@ def encode(command: Command | Note, own_id: int, vehicle: int) -> bytes:
     return bytes(imcpy.Packet.serialize(message))
 
 
-def _fix(message: Any) -> reports.Fix:
+def _fix(message: Any) -> reports.GpsFix:
     bits, lat, lon = message.ValidityBits, math.degrees(message.lat), math.degrees(message.lon)
     is_measured = message.type.name not in ("DEAD_RECKONING", "MANUAL_INPUT")
     if not (is_measured and message.validity & int(bits.VALID_POS) and math.isfinite(lat + lon)):
-        return reports.Fix(message.src, False)
+        return reports.GpsFix(message.src, False)
     rejection = None
     if message.validity & int(bits.VALID_HACC) and not message.hacc <= MOST_HACC_METRES:
         rejection = f"navigation rejects fixes that are less accurate than {MOST_HACC_METRES:g} m"
     elif not message.hdop <= MOST_HDOP:
         rejection = f"the fixes have an HDOP over {MOST_HDOP:g}"
-    return reports.Fix(message.src, rejection is None, lat, lon, rejection)
+    return reports.GpsFix(message.src, rejection is None, lat, lon, rejection)
 
 
 def _text(message: Any, field: str) -> str:

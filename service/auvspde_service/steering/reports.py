@@ -26,7 +26,7 @@ class Position(Report):
 
 
 @dataclass(frozen=True)
-class Fix(Report):
+class GpsFix(Report):
     """From the satellite receiver. It is valid if navigation takes it in."""
 
     is_valid: bool

@@ -117,3 +117,37 @@ def test_repeated_samples_count_as_one_innovation():
         often.observe(value, cell=(3, 3), step=0)
     assert often.variance_scale == pytest.approx(once.variance_scale)
     assert once.variance_scale != 1
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("history", ["plain", "asked", "restarted", "unpredicted"])
+def test_the_first_observed_step_is_predicted_in_order_whatever_the_history(
+    engine, history, monkeypatch
+):
+    monkeypatch.setattr("auvspde.posterior.averages.PRECEDING", 3)
+    emulator = make_emulator(land=False, depths=DEPTHS, bias=True)
+    first = [(1 + index, 2, 1, 20 + np.sin(index), DEPTHS[index % 3]) for index in range(6)]
+    # A withdrawal leaves step 1 the first, and a late sample revises its second observation.
+    withdrawn, again = (3, 3, 0, 25.0, DEPTHS[0]), (*first[1][:3], 22.0, first[1][4])
+    posterior = Posterior(emulator, engine=engine)
+    for index, (ix, iy, step, value, depth) in enumerate([withdrawn, *first, again]):
+        predict = history != "unpredicted"
+        posterior.observe(value, cell=(ix, iy), step=step, depth=depth, predict=predict)
+        if index == 3:
+            posterior.advance(2)
+        if history == "asked":
+            posterior.field()
+        if history == "restarted":
+            snapshot, posterior = posterior.snapshot(), Posterior(emulator, engine=engine)
+            posterior.restore(snapshot)
+    posterior.withdraw([(3, 3, 0, DEPTHS[0], 25.0)])
+
+    first[1] = (*again[:3], (first[1][3] + again[3]) / 2, again[4])
+    expected = Calibration.initial(3, has_scale=True)
+    for index, (ix, iy, step, value, depth) in enumerate(first):
+        dense = Dense(emulator, first[max(index - 3, 0) : index], range(4))
+        (row,), level = dense.rows([(ix, iy, step, depth)]), DEPTHS.index(depth)
+        variance = row @ dense.covariance @ row + emulator.level_nuggets[level]
+        expected = expected.after((value - row @ dense.mean) ** 2 / variance, value, level)
+    assert posterior.variance_scale == pytest.approx(expected.scale, rel=EXACT)
+    assert posterior.level_scales == pytest.approx(expected.shares, rel=EXACT)

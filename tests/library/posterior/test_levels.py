@@ -179,7 +179,7 @@ def test_the_information_map_is_every_single_score(engine, emulator, seed, senso
     site, now = emulator.site, posterior.now
     cells = np.argwhere(site.wet)
     depths = [None] * len(cells) if site.depths is None else site.depths[cells[:, 0]]
-    singles = [[(at[-1], at[-2], now, depth)] for at, depth in zip(cells, depths, strict=True)]
+    singles = [[(ix, iy, now, depth)] for (*_, iy, ix), depth in zip(cells, depths, strict=True)]
     for sample in random_samples(emulator, [now] * 3, np.random.default_rng(seed)):
         found = information(posterior)
         np.testing.assert_allclose(found[site.wet], score(posterior, singles), EXACT, 1e-9)

@@ -4,14 +4,13 @@ import pytest
 import zmq
 
 from auvspde import load_emulator
-from auvspde.posterior import ahead
 from auvspde.work import finish
 from auvspde_service.daemon import chores, queries
 from auvspde_service.daemon.handlers import Handlers
 from auvspde_service.daemon.publisher import REPEAT_SECONDS, Publisher
 from auvspde_service.mission.settings import MissionSettings
-from auvspde_service.mission.store import Store
 from tests.models import Dense
+from tests.stores import open_store
 
 
 @pytest.fixture
@@ -19,7 +18,10 @@ def idle(small_emu, tmp_path, monkeypatch):
     """A store, its publisher, the forecasts computed, and a way to do chores until none is due."""
     computed, forecast = [], queries.forecast
     monkeypatch.setattr(queries, "forecast", lambda at: computed.append(at.version) or forecast(at))
-    store, context = Store(tmp_path, load_emulator(small_emu), MissionSettings()), zmq.Context()
+    store, context = (
+        open_store(tmp_path, load_emulator(small_emu), MissionSettings()),
+        zmq.Context(),
+    )
     publisher = Publisher(context, Handlers(store), hertz=100)
     todo = chores.Chores(store, publisher)
 
@@ -81,9 +83,9 @@ def test_compressing_is_left_to_idle_time(idle):
     store, _, _, rest = idle
     for step in range(4):
         measure(store, step, step)
-    assert ahead.is_compression_due(store.mission.first.posterior)
+    assert store.mission.first.posterior.upkeep.is_compression_due
     rest()
-    assert not ahead.is_compression_due(store.mission.first.posterior)
+    assert not store.mission.first.posterior.upkeep.is_compression_due
     samples = [(step, 3, step, 20.0) for step in range(4)]
     Dense(store.mission.first.emulator, samples, range(3, 4)).assert_matches(
         store.mission.first.posterior.field()

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from auvspde import Posterior, Refused, save_emulator
-from auvspde.posterior import ahead
 from auvspde_service.daemon.memory import room_bytes
 from tests.daemons import Daemon
 from tests.models import DEPTHS, Dense, make_emulator, observe_all, random_samples
@@ -34,10 +33,10 @@ def test_the_tightest_limit_counts(tmp_path, groups, files, setting, cap):
 def test_a_state_at_its_limit_forgets_a_little_and_is_never_too_sure():
     emulator = make_emulator("separable", nx=10, ny=8, depths=DEPTHS, bias=True)
     samples = random_samples(emulator, np.repeat(range(24), 10), np.random.default_rng(0))
-    posterior, uses = Posterior(emulator, behind=1, ahead=1, calibrate=False), []
-    ahead.limit_memory(posterior, 4e5)
+    posterior, uses = Posterior(emulator, behind=1, ahead=1, calibrate=False, memory_bytes=8e5), []
     for sample in samples:
-        uses.append(ahead.memory_use(observe_all(posterior, [sample])))
+        upkeep = observe_all(posterior, [sample]).upkeep
+        uses.append((upkeep.memory_share, upkeep.is_exact))
     shares, is_exact = np.transpose(uses)
     assert is_exact[0] and not is_exact[-1] and shares.max() <= 1
     assert shares[is_exact == 1].max() > 0.7, "there should be a warning beforehand"
@@ -48,21 +47,21 @@ def test_a_state_at_its_limit_forgets_a_little_and_is_never_too_sure():
     assert (abs(field.mean[wet] - dense.mean[at]) < np.sqrt(exact)).all()
     restored = Posterior(emulator, behind=1, ahead=1, calibrate=False)
     restored.restore(posterior.snapshot())
-    assert not ahead.memory_use(restored)[1]
+    assert not restored.upkeep.is_exact
 
 
 def test_a_step_or_a_past_map_that_would_not_fit_is_refused():
     emulator = make_emulator("separable", nx=10, ny=8, depths=DEPTHS, land=False)
-    posterior = Posterior(emulator)
-    ahead.limit_memory(posterior, 2e5)
+    posterior = Posterior(emulator, memory_bytes=2e5)
     with pytest.raises(Refused, match="no more observations in step 0"):
         for iy, ix in np.ndindex(8, 10):
-            ahead.check_room(posterior, (ix, iy), 0, 1.0)
+            posterior.upkeep.check_room((ix, iy), 0, 1.0)
             posterior.observe(20.0, cell=(ix, iy), step=0, depth=1.0)
-    ahead.check_room(posterior, (0, 0), 0, 1.0)
-    ahead.check_room(posterior, (9, 7), 1, 1.0)
+    posterior.upkeep.check_room((0, 0), 0, 1.0)
+    posterior.upkeep.check_room((9, 7), 1, 1.0)
     posterior.advance(1)
-    ahead.limit_memory(posterior, 1e4)
+    snapshot, posterior = posterior.snapshot(), Posterior(emulator, memory_bytes=1e4)
+    posterior.restore(snapshot)
     with pytest.raises(Refused, match="go back to step 0"):
         posterior.field(0)
 

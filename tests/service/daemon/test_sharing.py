@@ -11,7 +11,8 @@ import pytest
 
 from auvspde import InputError, Refused, save_emulator
 from auvspde_service.client import NoReply, Subscriber
-from auvspde_service.mission.joint import JointMission
+from auvspde_service.mission.digests import make_digest
+from auvspde_service.mission.mission import Mission
 from auvspde_service.mission.settings import MissionSettings
 from auvspde_service.protocol import digest
 from auvspde_service.protocol.keys import Keys, generate
@@ -36,7 +37,7 @@ def track(count=120, seed=0, start=T, **labels):
 
 
 def mission(*emulators, **settings):
-    return JointMission(emulators or [SALT], MissionSettings(**settings))
+    return Mission(emulators or [SALT], MissionSettings(**settings))
 
 
 def feed(joint, measurements):
@@ -106,18 +107,20 @@ def test_another_source_never_moves_this_vehicles_clock():
     clock = own.clock
     assert feed(own, track(60, source="b")) == ["too_late"] * 60
     assert feed(own, track(9, start=T + 3060, source="b")) == ["too_early"] * 9
-    assert own.clock == clock and own.seq == 5
+    assert own.clock == clock and own.samples.seq == 5
     restored = mission(start=T)
     restored.restore(own.snapshot())
     restored.apply(restored.admit_tick(Tick(time=T + 3061)))
-    assert restored.seq == 14 and restored.first.rejections == {"too_late": 60}
+    assert restored.samples.seq == 14 and restored.first.rejections == {"too_late": 60}
 
 
 def test_ids_spikes_and_stuck_sensors_go_by_source():
     joint, stuck = mission(), track(80, source="b", value=30.0)
     pairs = [sent for pair in zip(track(80), stuck, strict=True) for sent in pair]
     assert feed(joint, pairs) == ["accepted"] * 160 and joint.first.withdrawn == 0
-    assert joint.first.sources["b"].sensor.is_stuck and not joint.first.sensor.is_stuck
+    assert (
+        joint.first.sources["b"].sensor.is_stuck and not joint.first.sources[None].sensor.is_stuck
+    )
 
 
 def test_a_count_weighs_as_so_many_samples():
@@ -136,12 +139,12 @@ def test_digests_fit_and_may_be_repeated(size):
     vehicle, shore = mission(SALT, HEAT), mission(HEAT, SALT, start=T)
     heat = track(seed=1, variable="temperature")
     feed(vehicle, [sent for pair in zip(track(), heat, strict=True) for sent in pair])
-    made = vehicle.digest("auv", 0, size)
+    made = make_digest(vehicle, "auv", 0, size)
     assert len(made["data"]) <= size and made["seq"] == 240 and made["full"] == (size > 340)
     assert set(merge(shore, made["data"])) == {"accepted"}
     assert set(merge(shore, made["data"])) == {"duplicate"}
-    assert merge(shore, vehicle.digest("auv", 240, size)["data"]) == []
-    assert merge(vehicle, shore.digest("shore", 0, size)["data"]) == []
+    assert merge(shore, make_digest(vehicle, "auv", 240, size)["data"]) == []
+    assert merge(vehicle, make_digest(shore, "shore", 0, size)["data"]) == []
     if size == 340:
         assert shore.first.accepted == 30, "one record for each of the track's observations"
     if made["full"]:
@@ -154,7 +157,7 @@ def test_digests_in_any_order_give_shore_the_vehicles_steps(size):
     vehicle, made, since = mission(start=T - 77.7), [], 0
     for first in (0, 40, 80):
         feed(vehicle, track()[first : first + 40])
-        made.append(vehicle.digest("auv", since, size))
+        made.append(make_digest(vehicle, "auv", since, size))
         since = made[-1]["seq"]
     fields = []
     for order in ((0, 1, 2), (2, 0, 1, 0)):
@@ -173,7 +176,7 @@ def test_a_lone_wild_stamp_does_not_lead_the_shore_astray():
     wild = sent[20] | {"time": T + 86_400, "id": "wild"}
     assert feed(shore, [*sent[:20], wild, wild, wild, *sent[20:]]).count("accepted") == 40
     feed(shore, track(9, start=T + 3000, source="c"))
-    assert shore.seq == 49 and shore.clock.now == 50
+    assert shore.samples.seq == 49 and shore.clock.now == 50
 
 
 def test_shore_finds_the_spike_and_the_stuck_sensor_in_full_digests():
@@ -184,12 +187,12 @@ def test_shore_finds_the_spike_and_the_stuck_sensor_in_full_digests():
     )
     sent[45]["value"] = 3.0
     for each in sent:
-        since = vehicle.seq
+        since = vehicle.samples.seq
         feed(vehicle, [each])
-        merge(shore, vehicle.digest("auv", since, 340)["data"])
+        merge(shore, make_digest(vehicle, "auv", since, 340)["data"])
     assert shore.first.spikes == vehicle.first.spikes == 1
     assert shore.first.sources["auv"].sensor.is_stuck
-    assert set(merge(shore, vehicle.digest("auv", 0, 20_000)["data"])) == {"duplicate"}
+    assert set(merge(shore, make_digest(vehicle, "auv", 0, 20_000)["data"])) == {"duplicate"}
     assert_same(*(vars(at.first.posterior.field()) for at in (vehicle, shore)))
 
 
@@ -197,7 +200,7 @@ def test_two_vehicles_of_one_name_both_count():
     shore = mission()
     for value in (20.0, 21.0):
         feed(vehicle := mission(), [{"cell": [3, 3], "step": 0, "depth": 0, "value": value}])
-        assert merge(shore, vehicle.digest("auv", 0, 340)["data"]) == ["accepted"]
+        assert merge(shore, make_digest(vehicle, "auv", 0, 340)["data"]) == ["accepted"]
 
 
 def test_a_version_1_digest_opens():
@@ -210,13 +213,13 @@ def test_a_version_1_digest_opens():
 def test_a_wrong_digest_is_refused_by_name_and_none_crashes():
     vehicle, shore, rng = mission(), mission(), random.Random(0)
     feed(vehicle, track())
-    good = [vehicle.digest("auv", 0, size)["data"] for size in (32, 60, 120)]
+    good = [make_digest(vehicle, "auv", 0, size)["data"] for size in (32, 60, 120)]
     with pytest.raises(Refused, match="another site"):
         merge(mission(make_emulator(nx=7)), good[0])
     with pytest.raises(Refused, match="no variable"):
         merge(mission(HEAT), good[0])
     with pytest.raises(Refused, match="at least"):
-        vehicle.digest("auv", 0, 12)
+        make_digest(vehicle, "auv", 0, 12)
     reasons = set()
     for _ in range(1500):
         data = bytearray(rng.choice(good))

@@ -7,7 +7,7 @@ import zmq
 
 from tests.cards import Card, until
 from tests.models import as_measurements, assert_serves, make_emulator
-from tests.service.mission.test_store import SAMPLES
+from tests.service.storage.test_store import SAMPLES
 
 SENT = as_measurements(SAMPLES)
 

@@ -1,16 +1,17 @@
 """What the log and `status` say when good data stops."""
 
 import sys
+from types import SimpleNamespace
 
 import pytest
 
+from auvspde import load_emulator
 from auvspde_service.client import Subscriber
-from auvspde_service.daemon import watch
-from auvspde_service.mission.joint import JointMission
-from auvspde_service.mission.mission import Outcome
+from auvspde_service.daemon.handlers import Handlers
 from auvspde_service.mission.settings import MissionSettings
-from tests.daemons import run
-from tests.models import make_emulator
+from auvspde_service.protocol.messages import Observe
+from tests.daemons import handle, run
+from tests.stores import open_store
 
 T = 1.7e9
 
@@ -67,7 +68,7 @@ def test_a_stuck_sensor_is_logged_once_and_so_is_its_recovery(serve):
         assert "sensor is stuck" in client.status()["health"]["warnings"][0]
         client.observe([same | {"value": 21.1}, {**same, "a\nERROR: forged": 1}])
         assert client.status()["health"]["warnings"] == []
-    stuck, recovered, rejected = daemon.log.read_text().splitlines()
+    stuck, rejected, recovered = daemon.log.read_text().splitlines()
     assert "stuck" in stuck and "changes again" in recovered and "forged" in rejected
 
 
@@ -78,7 +79,7 @@ from auvspde_service.cli import main
 sound = SweepEngine.{method}
 
 def faulty(engine, *arguments):
-    if engine._now == 1:
+    if engine.now == 1:
         raise MemoryError
     return sound(engine, *arguments)
 
@@ -108,16 +109,18 @@ def test_a_fault_between_requests_is_told_and_the_daemon_goes_on(serve, monkeypa
     assert daemon.log.read_text().count("Traceback") == 1
 
 
-def test_silence_is_a_warning_until_a_measurement_comes(monkeypatch, caplog):
-    now, mission = 0.0, JointMission([make_emulator()], MissionSettings())
-    monkeypatch.setattr(watch.time, "monotonic", lambda: now)
-    watching = watch.Watch()
-    assert watching.review(mission) == []
+def test_silence_is_a_warning_until_a_measurement_comes(small_emu, tmp_path, monkeypatch, caplog):
+    now, store = 0.0, open_store(tmp_path, load_emulator(small_emu), MissionSettings())
+    monkeypatch.setattr(
+        "auvspde_service.daemon.health.time", SimpleNamespace(monotonic=lambda: now)
+    )
+    handlers = Handlers(store)
+    assert handlers.health.review(store) == []
     now = 300.0
-    assert watching.review(mission) == watching.review(mission) == caplog.messages
+    assert handlers.health.review(store) == handlers.health.review(store) == caplog.messages
     assert caplog.messages == ["no measurement has come for 300 s"]
-    watching.note_measurement(Outcome("accepted"), mission)
-    assert watching.review(mission) == []
+    handle(handlers, Observe(measurements=samples([T])))
+    assert handlers.health.review(store) == []
 
 
 def test_a_stuck_sensor_does_not_shrink_the_variance_scale(serve):

@@ -7,11 +7,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from auvspde.formats.packing import pack, unpack
-from auvspde.posterior import ahead, sweep
+from auvspde.posterior import sweep
 from auvspde_service.mission.mission import Mission
 from auvspde_service.mission.settings import MissionSettings
 from tests.models import Dense, make_emulator
+from tests.stores import restored
 
 EMULATOR = make_emulator(depths=(0.0, 2.0, 5.0))
 WINDOWS = {"sweep": {"behind": 6}, "cholesky": {"steps": 7}}
@@ -28,13 +28,13 @@ def samples(rng, steps, each, **labels):
 
 def mission(engine="sweep", **options):
     options |= {"engine": engine, "despike": False, "sensor_sd": 0.1}
-    return Mission(EMULATOR, MissionSettings(**options, **WINDOWS[engine]))
+    return Mission([EMULATOR], MissionSettings(**options, **WINDOWS[engine]))
 
 
 def take(into, sent, predicts=False):
     outcome = into.apply(into.admit(sent), predicts)
     assert outcome.status == "accepted"
-    return outcome.cell_step
+    return outcome.accepted.cell_step
 
 
 @settings(max_examples=10)
@@ -55,20 +55,23 @@ def test_maps_and_scales_are_as_if_it_had_come_in_time(seed, engine):
         seen = take(late, each, predicts)
         assert "source" in each or not predicts or np.isfinite(seen.predicted_mean)
         if (chance := rng.random()) < 0.1:
-            snapshot, late, jobs = unpack(pack(late.snapshot())), mission(engine), []
-            late.restore(snapshot)
+            late, jobs = restored(late), []
         elif chance < 0.2:
-            late.posterior.bias(), late.posterior.predict([(3, 3, late.posterior.now, 1.0)])
+            (
+                late.first.posterior.bias(),
+                late.first.posterior.predict([(3, 3, late.first.posterior.now, 1.0)]),
+            )
         elif chance < 0.5:
-            now = late.posterior.now
-            jobs += ahead.maps(late.posterior, range(now, now + 1)), ahead.next_step(late.posterior)
+            now = late.first.posterior.now
+            upkeep = late.first.posterior.upkeep
+            jobs += upkeep.maps(range(now, now + 1)), upkeep.next_sample((3, 3))
         for job in jobs:
             list(islice(job, rng.integers(4)))
     for each in sorted(sent, key=lambda at: at["step"]):
         take(timely, each)
-    assert timely.posterior.variance_scale > 2
+    assert timely.first.posterior.variance_scale > 2
     for step in (2, 6):
-        one, other = (at.posterior.field(step) for at in (late, timely))
+        one, other = (at.first.posterior.field(step) for at in (late, timely))
         np.testing.assert_allclose(
             [one.mean, one.variance], [other.mean, other.variance], atol=1e-6
         )
@@ -88,7 +91,7 @@ def test_it_takes_one_pass_which_own_samples_do_not_wait_for(monkeypatch, first)
         for each in pair:
             take(own, each)
     assert not steps
-    field = own.posterior.field()
+    field = own.first.posterior.field()
     assert steps == [1, 2, 3, 4, 5]
     listed = [(*at["cell"], at["step"], at["value"], at["depth"]) for at in sent]
     Dense(EMULATOR, listed, range(6), 0.1).assert_matches(field)

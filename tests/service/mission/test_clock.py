@@ -5,22 +5,22 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from auvspde.formats.packing import pack, unpack
 from auvspde_service.mission.mission import Mission
 from auvspde_service.mission.settings import MissionSettings
 from auvspde_service.protocol.messages import Tick
 from tests.models import Dense, make_emulator
+from tests.stores import restored
 
 T = 1.7e9  # steps are 60 s, and three are kept and forecast
 
 
 def feed(times, mission=None, **fields):
     """Each time's step, or the reason that it was rejected."""
-    mission, results = mission or Mission(make_emulator(), MissionSettings()), []
+    mission, results = mission or Mission([make_emulator()], MissionSettings()), []
     for time in times:
-        entry = mission.admit({"cell": [3, 3], "time": time, "value": 20.0, **fields})
-        refusal = mission.apply(entry).refusal
-        results.append(refusal.reason if refusal else entry["at"][2])
+        record = mission.admit({"cell": [3, 3], "time": time, "value": 20.0, **fields})
+        refusal = mission.apply(record).refusal
+        results.append(refusal.reason if refusal else record.place.step)
     return results
 
 
@@ -43,9 +43,9 @@ def test_a_gap_is_believed_once_three_measurements_agree():
 
 
 def test_a_measurement_sent_again_does_not_agree_with_itself():
-    mission = Mission(make_emulator(), MissionSettings(start=T))
+    mission = Mission([make_emulator()], MissionSettings(start=T))
     assert feed([T + 9000] * 5, mission, id="same") == ["clock_leap"] * 5
-    assert mission.rejections == {"clock_leap": 1}
+    assert mission.first.rejections == {"clock_leap": 1}
 
 
 def test_a_clock_set_back_carries_on_from_the_present():
@@ -54,7 +54,7 @@ def test_a_clock_set_back_carries_on_from_the_present():
 
 
 def test_a_reboot_through_1970_does_not_erase_the_time_that_passed():
-    mission = Mission(make_emulator(), MissionSettings(start=T))
+    mission = Mission([make_emulator()], MissionSettings(start=T))
     assert feed([T, T + 150, *range(20, 30)], mission)[-6:] == [2] * 6
     results = feed([T + 86_400 + second for second in range(4)], mission)
     assert results == ["clock_leap", "clock_leap", 1440, 1440]
@@ -64,10 +64,10 @@ def test_a_reboot_through_1970_does_not_erase_the_time_that_passed():
 @pytest.mark.parametrize("error", [-86_400, -3600, -200, 2e9])
 def test_the_end_of_a_wrong_clock_is_not_taken_for_time_passing(error):
     # An error of 200 s ends with a jump that stays inside the forecasts.
-    mission, true = Mission(make_emulator(), MissionSettings(start=T)), T + np.arange(590, 700)
+    mission, true = Mission([make_emulator()], MissionSettings(start=T)), T + np.arange(590, 700)
     results = feed([*true[:15], *true[15:30] + error, *true[30:]], mission)
     assert results[35:] == list((true[35:] - T) // 60)
-    assert mission.posterior.now == 11
+    assert mission.first.posterior.now == 11
 
 
 def test_a_set_back_that_is_over_does_not_explain_the_next_one():
@@ -106,12 +106,12 @@ def test_a_first_gps_fix_sets_the_clock_instead_of_passing_decades():
 
 
 def test_times_before_a_given_start_never_move_it():
-    mission = Mission(make_emulator(), MissionSettings(start="2023-11-14T22:13:20Z"))
+    mission = Mission([make_emulator()], MissionSettings(start="2023-11-14T22:13:20Z"))
     assert feed([T - 20 + second for second in range(21)], mission) == ["before_start"] * 20 + [0]
 
 
 def test_a_sample_outside_the_depth_band_still_tells_the_time():
-    mission = Mission(make_emulator(), MissionSettings())
+    mission = Mission([make_emulator()], MissionSettings())
     assert set(feed([T + 60 * step for step in range(9)], mission, depth=30)) == {
         "outside_depth_band"
     }
@@ -120,10 +120,10 @@ def test_a_sample_outside_the_depth_band_still_tells_the_time():
 
 @pytest.mark.parametrize(("force", "steps"), [(False, [0, 0, 50]), (True, [50, 50, 50])])
 def test_a_tick_leaps_when_forced_or_repeated(force, steps):
-    mission = Mission(make_emulator(), MissionSettings())
+    mission = Mission([make_emulator()], MissionSettings())
     for step in steps:
         mission.apply(mission.admit_tick(Tick(step=50, force=force)))
-        assert mission.posterior.now == step
+        assert mission.first.posterior.now == step
 
 
 def tick(mission, time):
@@ -131,9 +131,9 @@ def tick(mission, time):
 
 
 def test_one_time_inside_the_forecasts_does_not_move_the_present():
-    mission = Mission(make_emulator(), MissionSettings(ahead=9))
+    mission = Mission([make_emulator()], MissionSettings(ahead=9))
     assert feed([T, T + 70, T + 70 + 360, T + 71, T + 130], mission) == [0, 1, "clock_leap", 1, 2]
-    assert (mission.posterior.now, mission.accepted) == (2, 4)
+    assert (mission.first.posterior.now, mission.first.accepted) == (2, 4)
 
 
 @pytest.mark.parametrize("engine", ["sweep", "cholesky"])
@@ -142,17 +142,19 @@ def test_the_samples_that_confirm_a_jump_are_not_lost(engine, jump, step):
     if engine == "cholesky" and step > 9:
         step, jump = 8, 480
     settings = MissionSettings(engine=engine, steps=10, ahead=9)
-    mission, samples = Mission(make_emulator(), settings), []
+    mission, samples = Mission([make_emulator()], settings), []
     for index, time in enumerate([T, T + 20, *(T + 20 + jump + np.arange(6))]):
         sent = {"id": str(index), "cell": [index, 3], "time": time, "value": 20.0 + index}
         mission.apply(mission.admit(sent))
         samples.append((index, 3, step if index > 1 else 0, 20.0 + index))
-        restored = Mission(make_emulator(), settings)
-        restored.restore(unpack(pack(mission.snapshot())))
-        mission = restored
-    assert (mission.accepted, mission.rejections.total(), mission.admit(sent)) == (8, 0, None)
-    dense = Dense(make_emulator(), samples, mission.posterior.steps)
-    dense.assert_matches(mission.posterior.field())
+        mission = restored(mission)
+    assert (mission.first.accepted, mission.first.rejections.total(), mission.admit(sent)) == (
+        8,
+        0,
+        None,
+    )
+    dense = Dense(make_emulator(), samples, mission.first.posterior.steps)
+    dense.assert_matches(mission.first.posterior.field())
 
 
 @pytest.mark.parametrize("engine", ["sweep", "cholesky"])
@@ -160,23 +162,21 @@ def test_the_samples_that_confirm_a_jump_are_not_lost(engine, jump, step):
 @pytest.mark.parametrize("burst", [1, 6])
 def test_ticks_from_a_second_clock_do_not_move_the_mission(engine, error, burst):
     settings = MissionSettings(engine=engine, steps=20)
-    mission, samples = Mission(make_emulator(), settings), []
+    mission, samples = Mission([make_emulator()], settings), []
     for index, seconds in enumerate(range(0, 400, 10)):
         assert feed([T + seconds], mission, cell=[index % 8, 3]) == [seconds // 60]
         samples.append((index % 8, 3, seconds // 60, 20.0))
         for later in range(burst):
             tick(mission, T + seconds + later + error)
         if index < 3:
-            restored = Mission(make_emulator(), settings)
-            restored.restore(unpack(pack(mission.snapshot())))
-            mission = restored
-    assert (mission.posterior.now, mission.clock.origin) == (
+            mission = restored(mission)
+    assert (mission.first.posterior.now, mission.clock.origin) == (
         6,
         T,
     ) and mission.timekeeper.resets.count <= 2
     assert mission.timekeeper.has_second_clock
-    Dense(make_emulator(), samples, mission.posterior.steps).assert_matches(
-        mission.posterior.field()
+    Dense(make_emulator(), samples, mission.first.posterior.steps).assert_matches(
+        mission.first.posterior.field()
     )
     assert tick(mission, T + 430) == "accepted" and not mission.timekeeper.has_second_clock
 
@@ -186,11 +186,11 @@ def test_a_map_stays_on_its_samples_when_the_clock_moves_the_forecast():
     means = emulator.site.mean + np.array([0.0, 3, 6])[:, None, None]
     site = replace(emulator.site, mean=means, mean_times=T + 600 * np.arange(3.0), cyclic=False)
     emulator = replace(emulator, site=site)
-    booted, sure = (Mission(emulator, MissionSettings()) for _ in range(2))
+    booted, sure = (Mission([emulator], MissionSettings()) for _ in range(2))
     feed([20, 90], booted, value=29.4)
     feed([T + 830, T + 900], sure, value=29.4)
     booted.apply(booted.admit_tick(Tick(time=T + 900, force=True)))
-    for step in booted.posterior.steps:
-        found, expected = (each.posterior.field(step) for each in (booted, sure))
+    for step in booted.first.posterior.steps:
+        found, expected = (each.first.posterior.field(step) for each in (booted, sure))
         np.testing.assert_allclose(found.mean, expected.mean, atol=1e-9)
-    assert booted.posterior.field().mean[3, 3] == pytest.approx(29.4, abs=0.3)
+    assert booted.first.posterior.field().mean[3, 3] == pytest.approx(29.4, abs=0.3)

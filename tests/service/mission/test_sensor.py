@@ -3,12 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from auvspde import Posterior, Refused
-from auvspde_service.daemon.watch import Watch
-from auvspde_service.mission.joint import JointMission
-from auvspde_service.mission.sensor import Point, SpikeScreen
+from auvspde import Posterior, Refused, load_emulator
+from auvspde_service.daemon.health import Health
+from auvspde_service.mission.sensor import SensorValue, SpikeScreen
 from auvspde_service.mission.settings import MissionSettings
 from tests.models import assert_serves, make_emulator
+from tests.stores import open_store
 
 SECONDS = np.arange(900.0)
 YOYO = abs(SECONDS % 80 - 40) / 4
@@ -17,7 +17,7 @@ YOYO = abs(SECONDS % 80 - 40) / 4
 def spikes_in(values, depths=None, times=SECONDS):
     screen, found = SpikeScreen(), []
     for index, value in enumerate(values):
-        point = Point(index, value, times[index], None if depths is None else depths[index])
+        point = SensorValue(index, value, times[index], None if depths is None else depths[index])
         found += screen.forget(screen.verdict(point))
         screen.take(point)
     return found
@@ -93,8 +93,9 @@ def test_a_temperature_emulator_with_no_range_gets_the_usual_one(units, mean, go
     ("factor", "speed", "warning"),
     [(1, 0.02, None), (0.1, 0.02, "fell suddenly"), (0.002, 0.02, "in air"), (1, 0, "frozen")],
 )
-def test_a_lasting_fault_is_a_warning_until_it_ends(factor, speed, warning):
-    mission, watch = JointMission([make_emulator()], MissionSettings()), Watch()
+def test_a_lasting_fault_is_a_warning_until_it_ends(small_emu, tmp_path, factor, speed, warning):
+    store = open_store(tmp_path, load_emulator(small_emu), MissionSettings())
+    mission, health = store.mission, Health()
     x, values, told = mission.first.site.x[3], noisy(25 + YOYO / 4), []
     for index in range(400):
         is_faulty = 100 <= index < 380
@@ -102,6 +103,6 @@ def test_a_lasting_fault_is_a_warning_until_it_ends(factor, speed, warning):
         value = values[index] * (factor if is_faulty else 1)
         sent = {"x": x, "y": mission.first.site.y[3], "time": 1e9 + 3 * index, "value": value}
         mission.apply(mission.admit(sent))
-        told.append(watch.review(mission))
+        told.append(health.review(store))
     assert not any(told[:100]) and not told[-1]
     assert [warning in text for text in told[379]] == ([True] if warning else [])

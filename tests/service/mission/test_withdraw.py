@@ -1,4 +1,3 @@
-import os
 import tempfile
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +10,6 @@ from hypothesis import strategies as st
 from auvspde import Posterior, Refused, load_emulator
 from auvspde_service.daemon.handlers import Handlers
 from auvspde_service.mission.settings import MissionSettings
-from auvspde_service.mission.store import Store
 from auvspde_service.protocol import messages
 from tests.daemons import handle, run, run_json
 from tests.models import (
@@ -25,6 +23,7 @@ from tests.models import (
     observe_all,
     random_samples,
 )
+from tests.stores import kill, open_store
 
 ACTIONS = ["sample"] * 6 + ["step", "step", "late", "withdraw", "withdraw", "kill", "stop", "map"]
 
@@ -48,7 +47,7 @@ def test_samples_withdrawals_late_samples_and_kills_leave_what_remains(
     )
     remaining, now, sent = {}, 0, 0
     with tempfile.TemporaryDirectory() as folder:
-        store = Store(Path(folder), emulator, settings)
+        store = open_store(Path(folder), emulator, settings)
         for action in actions:
             if action == "step" and (engine == "sweep" or now < 4):
                 now = ask(store, op="tick", step=now + 1)["step"]
@@ -67,7 +66,7 @@ def test_samples_withdrawals_late_samples_and_kills_leave_what_remains(
                 remaining = {name: at for name, at in remaining.items() if name not in ids}
             elif action in ("kill", "stop"):
                 store.close() if action == "stop" else kill(store)
-                store = Store(Path(folder), emulator, settings)
+                store = open_store(Path(folder), emulator, settings)
             elif action == "map":
                 ask(store, op="field", step=int(rng.choice(store.mission.first.posterior.steps)))
         posterior, status = store.mission.first.posterior, ask(store, op="status")
@@ -76,12 +75,6 @@ def test_samples_withdrawals_late_samples_and_kills_leave_what_remains(
         for step in posterior.steps:
             dense.assert_matches(posterior.field(step))
         store.close()
-
-
-def kill(store):
-    """All that a kill does: the files close, and no checkpoint is written."""
-    store._journal.close()
-    os.close(store._lock)
 
 
 @pytest.mark.parametrize("engine", ENGINES)

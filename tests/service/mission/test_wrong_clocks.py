@@ -1,7 +1,6 @@
 """A simulated vehicle whose clock reboots and is set back, and whose daemon is killed."""
 
 import math
-import os
 
 import numpy as np
 import pytest
@@ -9,9 +8,9 @@ import pytest
 from auvspde import load_emulator
 from auvspde_service.daemon.handlers import Handlers
 from auvspde_service.mission.settings import MissionSettings
-from auvspde_service.mission.store import Store
 from auvspde_service.protocol import messages
 from tests.daemons import handle
+from tests.stores import kill, open_store
 
 START, STEP_SECONDS = 1_700_000_000, 60
 # Five stamps confirm a set-back.
@@ -50,7 +49,7 @@ def send(store, measurement):
 def fly(emulator, folder, seed, stamp, legs=10):
     rng = np.random.default_rng(seed)
     settings = MissionSettings(start=START if seed % 2 else None)
-    store, sent = Store(folder, emulator, settings), 0
+    store, sent = open_store(folder, emulator, settings), 0
     for leg in flight(rng, stamp, legs):
         rejected = 0
         for time, is_true in leg:
@@ -61,10 +60,8 @@ def fly(emulator, folder, seed, stamp, legs=10):
                 if rng.random() < 0.5:
                     store.close()
                 else:
-                    # All that a kill does: the files close, and no checkpoint is written.
-                    store._journal.close()
-                    os.close(store._lock)
-                store = Store(folder, emulator, settings)
+                    kill(store)
+                store = open_store(folder, emulator, settings)
                 again = send(store, measurement)["status"]
                 assert again == {"accepted": "duplicate", "rejected": "rejected"}[result["status"]]
             rejected = rejected + 1 if result["status"] == "rejected" else 0
