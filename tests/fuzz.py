@@ -25,9 +25,10 @@ from auvspde_service.daemon.handlers import Handlers
 from auvspde_service.mission.digests import make_digest
 from auvspde_service.mission.mission import Mission
 from auvspde_service.mission.settings import MissionSettings
-from auvspde_service.protocol import digest, messages
+from auvspde_service.protocol import messages
 from auvspde_service.storage.journal import JournalReader, JournalWriter
 from tests.daemons import handle
+from tests.missions import V1_DIGEST, checked, unchecked
 from tests.models import DEPTHS, make_emulator
 from tests.stores import open_store
 
@@ -119,6 +120,7 @@ class Targets:
             sent = {"cell": [3 + at % 4, 3], "time": 1e9 + 9 * at, "depth": at % 5 / 4}
             vehicle.apply(vehicle.admit(sent | {"value": 20 + rng.random()}))
         self.digests = [make_digest(vehicle, "b", 0, size)["data"] for size in (32, 64, 150, 2000)]
+        self.digests.append(V1_DIGEST)
         self.shore = None
 
     def merge(self):
@@ -131,11 +133,11 @@ class Targets:
                 open_store(self.folder / "shore", self.emulator, MissionSettings())
             )
         good = self.rng.choice(self.digests)
-        body = bytearray(good[: -2 if len(good) <= digest.SHORT_BYTES else -4])
+        body = bytearray(unchecked(good))
         for _ in range(self.rng.choice([1, 1, 2, 8])):
             body[self.rng.randrange(len(body))] ^= 1 << self.rng.randrange(8)
         body = self.rng.choice([bytes(body), bytes(body), mutate_bytes(body, self.rng)])
-        data = body + digest._check(body, len(body) + 2 <= digest.SHORT_BYTES)
+        data = checked(body, version=good[0] >> 4)
         for request in ({"op": "merge", "data": data}, {"op": "field"}, {"op": "status"}):
             ask(self.shore, pack(request))
 

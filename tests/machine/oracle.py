@@ -110,6 +110,9 @@ class Oracle:
                 raise Fault("a map is wrong in silence", f"{variable}: {error}") from None
             return
         require(status["health"]["warnings"], "inexact maps have no warning", variable)
+        if warns_of(status, "maps lack the first"):
+            # Part of an observation is an average at another depth, and may say more of that depth.
+            return
         least = dense.covariance.diagonal()[dense.map_index(field.step)]
         ratio = (field.variance[dense.site.wet] / dense.scales(field) / least).min()
         require(ratio >= 1 - EXACT, "a variance is too small", f"{variable}: by a ratio of {ratio}")

@@ -127,9 +127,15 @@ class Client(_Connection):
         listed = None if ids is None else [ids] if isinstance(ids, str) else list(ids)
         return self.request("withdraw", ids=listed, rebuild=rebuild, source=source, **span)
 
-    def digest(self, since: int = 0, bytes: int = 340) -> dict[str, Any]:
-        """`data` for `merge`, of its own measurements after `since`; and the next `seq`."""
-        return self.request("digest", since=since, bytes=bytes)
+    def digest(
+        self, since: int = 0, bytes: int = 340, mission: int | None = None
+    ) -> dict[str, Any]:
+        """`data` for `merge`, of its own measurements after `since`; and `seq` and `mission`.
+
+        Give those two back next time. If the mission has changed, `since` counts as 0.
+        """
+        cursor = {"since": since} | ({} if mission is None else {"mission": mission})
+        return self.request("digest", bytes=bytes, **cursor)
 
     def merge(self, data: bytes) -> ObserveReply:
         return cast(ObserveReply, self._long_query("merge", data=data))

@@ -14,7 +14,12 @@ from auvspde.formats.logs.summary import why_empty
 from auvspde.formats.ocean import Selection, survey
 from auvspde_service.commands import flags, log_flags, ocean_flags, signposts, terminal
 from auvspde_service.commands.emulator_facts import print_emulator
-from auvspde_service.mission.records import MalformedRecord, TickRecord, WithdrawalRecord
+from auvspde_service.mission.records import (
+    MalformedRecord,
+    SenderRecord,
+    TickRecord,
+    WithdrawalRecord,
+)
 from auvspde_service.storage.folder import CHECKPOINT, is_state_folder
 from auvspde_service.storage.recovery import StoredMission
 
@@ -112,6 +117,8 @@ def _state_facts(folder: Path) -> dict[str, Any]:
     step = measurements = withdrawals = 0
     for record in stored.records():
         step = record.clock.now
+        if isinstance(record, SenderRecord):
+            continue
         if isinstance(record, WithdrawalRecord):
             withdrawals += 1
             continue

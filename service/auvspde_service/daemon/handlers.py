@@ -1,7 +1,9 @@
 """From a parsed request to its reply."""
 
 import logging
+import math
 import time
+from collections.abc import Iterable
 from typing import Any
 
 from auvspde import Refused
@@ -10,16 +12,20 @@ from auvspde_service.daemon import queries
 from auvspde_service.daemon.health import Health, describe
 from auvspde_service.daemon.status import StatusReport
 from auvspde_service.mission.digests import make_digest
+from auvspde_service.mission.merging import displacements, open_digest
 from auvspde_service.mission.mission import Outcome
-from auvspde_service.mission.results import result_of
+from auvspde_service.mission.records import Part
+from auvspde_service.mission.results import result_of, settled
 from auvspde_service.mission.variable import Variable
-from auvspde_service.protocol import digest, messages
+from auvspde_service.protocol import messages
 from auvspde_service.storage.store import Store
 
 # A long batch pauses this often, so that others are served meanwhile; a query, more often.
 SLICE_SECONDS, QUERY_SLICE_SECONDS = 0.02, 0.005
 # For so long `status` waits for a pass through a backlog. Then it gives the scales from before.
 STATUS_PATIENCE_SECONDS = 0.5
+# For so long a change waits for the shore's drafts. Then it is answered, and the old maps serve.
+DRAFT_PATIENCE_SECONDS = 0.5
 TRACK_CELLS = 200
 DEFAULT_NAME = "auv"
 
@@ -29,9 +35,9 @@ log = logging.getLogger(__name__)
 
 
 def is_change(request: messages.Message) -> bool:
-    return isinstance(
-        request, messages.Observe | messages.Merge | messages.Tick | messages.Withdraw
-    )
+    """A digest counts as one, since it must name no sample that a power cut could take back."""
+    changes = messages.Observe, messages.Merge, messages.Tick, messages.Withdraw, messages.Digest
+    return isinstance(request, changes)
 
 
 class Handlers:
@@ -50,16 +56,16 @@ class Handlers:
             case messages.Observe():
                 return (yield from self._observe(request))
             case messages.Merge():
-                return (yield from self._observe(self._unpacked(request)))
+                return (yield from self._merge(request))
             case messages.Tick():
-                return self._tick(request)
+                return (yield from self._tick(request))
             case messages.Withdraw():
                 return (yield from self._withdraw(request))
             case messages.Tracks():
                 return {"tracks": self.store.mission.samples.tracks(TRACK_CELLS)}
             case messages.Digest():
-                name = self._name or DEFAULT_NAME
-                return make_digest(self.store.mission, name, request.since, request.bytes)
+                cursor = request.since, request.bytes, request.mission
+                return make_digest(self.store.mission, self._name or DEFAULT_NAME, *cursor)
             case messages.Status():
                 until = time.monotonic() + STATUS_PATIENCE_SECONDS
                 for _ in _in_slices(self._variable(request).posterior.upkeep.catch_up()):
@@ -80,56 +86,90 @@ class Handlers:
 
     def _await_maps(self) -> Work[None]:
         while self.store.maps_wait:
-            yield from _in_slices(self.store.rebuild())
+            for _ in _in_slices(self.store.rebuild()):
+                yield
+                if not self.store.maps_wait:
+                    break
 
     def _variable(self, request: messages.Message) -> Variable:
         return self.store.mission.of(getattr(request, "variable", None))
 
-    def _unpacked(self, request: messages.Merge) -> messages.Observe:
+    def _merge(self, request: messages.Merge) -> Work[Reply]:
         try:
-            sites = [variable.site for variable in self.store.mission.variables]
-            name, measurements = digest.decode(request.data, sites)
-            if name == self._name:
-                raise Refused("own_digest", f"the digest has this daemon's own name, {name!r}")
+            source, news, items = open_digest(
+                self.store.mission, request.data, self._name, DEFAULT_NAME
+            )
         except Refused as refusal:
             text = f"a digest was refused as {describe(refusal)}"
             self.health.warnings.incident("digest", refusal.reason, text)
             raise
-        return messages.Observe(measurements=measurements, details=request.details)
+        if news:
+            self.store.apply(news)
+            self.health.contacts.note_heading(news.heading)
+        results = yield from self._take_all(items, request.details, source)
+        return {**self._progress(request), "results": results}
 
     def _observe(self, request: messages.Observe) -> Work[Reply]:
         self._variable(request)  # An unknown one fails the whole batch.
-        results, began = [], time.monotonic()
-        for item in request.measurements:
-            if time.monotonic() - began > SLICE_SECONDS:
-                self.store.end_frame()
-                yield
-                began = time.monotonic()
-            if request.details:
-                yield from self._await_maps()
-            results.append(self._take(item, request))
-        self.health.review(self.store)
+        items = ((_with_variable(item, request.variable), None) for item in request.measurements)
+        results = yield from self._take_all(items, request.details)
         if not request.field:
             return {**self._progress(request), "results": results}
         self.store.begin_commit()
         field = yield from self.answer(messages.FieldQuery(variable=request.variable))
         return {**self._progress(request), "results": results, "field": {"ok": True, **field}}
 
-    def _take(self, item: Any, request: messages.Observe) -> Reply:
+    def _take_all(
+        self, items: Iterable[tuple[Any, Part | None]], details: bool, digest_of: str | None = None
+    ) -> Work[list[Reply]]:
+        taken, began = [], time.monotonic()
+        for item, part in items:
+            if time.monotonic() - began > SLICE_SECONDS:
+                self.store.end_frame()
+                yield
+                began = time.monotonic()
+            if details and not self.store.mission.shore:
+                yield from self._await_maps()
+            taken.append(self._take(item, part, details))
+        has_recovered = any(outcome.recovered for _, outcome in taken)
+        if digest_of or has_recovered:
+            self._displace(None if has_recovered else digest_of)
+        yield from self._await_shore(math.inf if details else DRAFT_PATIENCE_SECONDS)
+        self.health.review(self.store)
+        mission = self.store.mission
+        return [
+            result_of(mission, record, settled(mission, each), details) for record, each in taken
+        ]
+
+    def _take(self, item: Any, part: Part | None, details: bool) -> tuple[object, Outcome]:
         mission, fields = self.store.mission, item if isinstance(item, dict) else {}
-        if fields and fields.get("variable") is None and request.variable is not None:
-            item = fields = fields | {"variable": request.variable}
-        if record := mission.admit(item):
-            variable, outcome = record.variable, self.store.apply(record, request.details)
+        if record := mission.admit(item, part):
+            variable, outcome = record.variable, self.store.apply(record, details)
         else:
             variable, outcome = fields.get("variable"), Outcome("duplicate")
         self.health.note_measurement(outcome, mission.of(variable), fields.get("source"))
-        return result_of(mission, record, outcome, request.details)
+        return record, outcome
 
-    def _tick(self, request: messages.Tick) -> Reply:
+    def _displace(self, source: str | None) -> None:
+        for record in list(displacements(self.store.mission, source)):
+            self.store.apply(record)
+
+    def _await_shore(self, patience: float) -> Work[None]:
+        until = time.monotonic() + patience
+        if self.store.mission.is_behind:
+            self.store.end_frame()
+            for _ in _in_slices(self.store.rebuild()):
+                if time.monotonic() > until and not self.store.maps_wait:
+                    break
+                yield
+
+    def _tick(self, request: messages.Tick) -> Work[Reply]:
+        yield from self._await_shore(math.inf)
         details = request.details and not self.store.maps_wait
         record = self.store.mission.admit_tick(request)
         outcome = self.store.apply(record, details)
+        if outcome.recovered:
+            self._displace(None)
         if refusal := outcome.refusal:
             self.store.begin_commit()
             text = f"a tick was refused as {describe(refusal)}"
@@ -147,6 +187,7 @@ class Handlers:
         count = self.store.apply(record).withdrawn
         while needs_rebuild and self.store.is_rebuilding:
             yield from _in_slices(self.store.rebuild())
+        yield from self._await_shore(DRAFT_PATIENCE_SECONDS)
         variable = self._variable(request)
         if needs_rebuild and variable.needs_rebuild:
             why = "the rebuild failed, as the daemon's log tells: the next start tries again"
@@ -160,6 +201,11 @@ class Handlers:
     def _progress(self, request: messages.Message) -> Reply:
         variable = self._variable(request)
         return {"seq": variable.accepted, "step": variable.posterior.now}
+
+
+def _with_variable(item: Any, name: str | None) -> Any:
+    is_unnamed = isinstance(item, dict) and item and item.get("variable") is None
+    return item | {"variable": name} if is_unnamed and name is not None else item
 
 
 def _in_slices(work: Work[None]) -> Work[None]:

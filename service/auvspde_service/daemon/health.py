@@ -5,11 +5,16 @@ from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from datetime import UTC, datetime
+from itertools import chain
 from typing import Any
 
 from auvspde import Refused
+from auvspde.emulator.site import MAX_WINDOW_STEPS
+from auvspde_service.daemon.contacts import Contacts, duration
 from auvspde_service.daemon.warnings import Notice, Warnings
-from auvspde_service.mission.mission import Outcome
+from auvspde_service.mission.mission import Mission, Outcome
+from auvspde_service.mission.sensor import Source
 from auvspde_service.mission.variable import Variable
 from auvspde_service.storage.store import Store
 
@@ -17,6 +22,8 @@ from auvspde_service.storage.store import Store
 UNUSED_SAMPLES = 10
 QUIET_SECONDS = 120.0
 MEMORY_WARNING_SHARE = 0.7
+# Two clocks may differ by this, or by a step, unremarked.
+CLOCKS_AGREE_SECONDS = 600.0
 
 _Found = Iterator[tuple[str, Notice]]
 
@@ -37,6 +44,7 @@ class Health:
         self.warnings, self._started = Warnings(), time.monotonic()
         # By source and variable; None is this vehicle, and the first variable.
         self._streams: defaultdict[tuple[str | None, str | None], _Stream] = defaultdict(_Stream)
+        self.contacts = Contacts()
         self._duplicates = self._denied = self._faults = 0
 
     def counts(self, variable: Variable) -> dict[str, Any]:
@@ -49,15 +57,12 @@ class Health:
             "faults": self._faults,
         }
 
-    def seconds_since(self, source: str) -> float | None:
-        """Since this process last heard from it."""
-        times = [stream.heard_at for (name, _), stream in self._streams.items() if name == source]
-        return time.monotonic() - max(times) if times else None
-
     def note_measurement(self, outcome: Outcome, variable: Variable, sender: object) -> None:
         source = sender if isinstance(sender, str) and sender in variable.sources else None
         stream, label = self._streams[source, variable.name], _label(source, variable.name)
         stream.heard_at = time.monotonic()
+        if source is not None and outcome.status != "duplicate":
+            self.contacts.note_news(source)
         if outcome.accepted:
             stream.accepted_at, stream.unused = stream.heard_at, 0
             if spikes := len(outcome.accepted.spikes):
@@ -94,7 +99,7 @@ class Health:
         """What is wrong at present, in sentences."""
         while store.faults:
             self.note_fault(*store.faults.popleft())
-        found = dict(_of_folder(store))
+        found = dict(chain(_of_folder(store), self._of_sources(store.mission)))
         if store.mission.timekeeper.has_second_clock:
             found["ticks"] = Notice("ticks disagree with the mission's clock, and are refused")
         for variable in store.mission.variables:
@@ -116,12 +121,39 @@ class Health:
                 text = f"none of the last {stream.unused} measurements was accepted; "
                 text = f"{_label(source, None)}{text}the last was {stream.last_fate}"
                 yield f"unused {source}", Notice(text, "measurements are accepted again")
-        # On shore, only other sources are to be expected.
-        expected = [streams[None]] if None in streams else streams.values()
-        heard_at = max((stream.heard_at for stream in expected), default=self._started)
-        if (seconds := time.monotonic() - heard_at) > QUIET_SECONDS:
+        # On shore, only other sources are to be expected, each at its own pace.
+        is_shore = variable.mapped is not None and len(variable.sources) > 1
+        heard_at = streams[None].heard_at if None in streams else self._started
+        if (seconds := time.monotonic() - heard_at) > QUIET_SECONDS and not is_shore:
             text = f"no measurement has come for {seconds:.0f} s"
             yield "quiet", Notice(text, "measurements arrive again")
+
+    def _of_sources(self, mission: Mission) -> _Found:
+        if mission.shore:
+            for name in filter(self.contacts.is_silent, filter(None, mission.samples.sources)):
+                text = _label(name, None) + self.contacts.silence(name)
+                yield f"silent {name}", Notice(text, f"source {name} is heard again")
+            for source, count in mission.shore.unused.items():
+                text = (
+                    f"{count:,} samples are left out of the maps: they lie a month or more "
+                    "before the newest mission, or outside this daemon's steps or memory"
+                )
+                yield f"left out {source}", Notice(_label(source, None) + text)
+        least = max(CLOCKS_AGREE_SECONDS, mission.first.site.step_seconds)
+        for name, other, seconds in self.contacts.disagreements(least):
+            text = f"the clocks disagree: its clock is {duration(seconds)} behind that of {other}, "
+            text += "unless its digests are that late"
+            yield f"clock {name}", Notice(_label(name, None) + text, "the clocks agree again")
+        for sender in mission.senders.values():
+            if sender.stranded:
+                text = (
+                    f"{sender.stranded:,} samples that it has withdrawn had left the window, and "
+                    "are still in the maps: a longer --behind would have helped"
+                )
+                yield (
+                    f"stranded {sender.number}",
+                    Notice(_label(sender.heading.source, None) + text),
+                )
 
 
 def _of_sensors(variable: Variable) -> _Found:
@@ -129,6 +161,20 @@ def _of_sensors(variable: Variable) -> _Found:
         for kind, text in source.sensor.faults().items():
             ended = "the sensor's value changes again" if kind == "stuck" else ""
             yield f"{kind} {name}", Notice(_label(name, None) + text, ended)
+        if source.unusable:
+            text = f"{source.unusable:,} of its samples were too old to use: {_remedy(source)}"
+            yield f"unusable {name}", Notice(_label(name, None) + text)
+
+
+def _remedy(source: Source) -> str:
+    if source.wanted_behind > MAX_WINDOW_STEPS:
+        return "no window is that long, so check its clock, or merge them on shore"
+    flags = f"--behind {source.wanted_behind}"
+    if source.wanted_start is not None and source.wanted_start >= 0:
+        flags += (
+            f" --start {datetime.fromtimestamp(int(source.wanted_start), UTC):%Y-%m-%dT%H:%M:%S}"
+        )
+    return f"{flags} would have kept them"
 
 
 def _of_maps(variable: Variable, store: Store) -> _Found:
@@ -136,7 +182,8 @@ def _of_maps(variable: Variable, store: Store) -> _Found:
     if variable.needs_rebuild:
         yield "rebuild", Notice("withdrawn measurements are in the maps until a rebuild ends")
     if store.maps_wait:
-        yield "waiting", Notice("maps wait for a rebuild from the journal", "maps are served again")
+        if store.mission.lacks_samples:
+            yield "waiting", Notice("maps wait for a rebuild", "maps are served again")
         return
     if variable.dropped:
         text = (

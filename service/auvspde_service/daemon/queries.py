@@ -73,13 +73,13 @@ def answer(variable: Variable, request: messages.Message) -> dict[str, Any]:
             reply = {"step": step, "samples": posterior.sample(request.count, step, request.seed)}
         case _:
             raise TypeError(f"{type(request).__name__} is not a query")
-    return {"seq": variable.accepted, **reply, **scales(variable)}
+    return {"seq": variable.seq, **reply, **scales(variable)}
 
 
 def field(variable: Variable, step: int | None = None) -> dict[str, Any]:
     maps = variable.posterior.field(step)
     reply = {"step": maps.step, "mean": maps.mean, "variance": maps.variance, **scales(variable)}
-    return {"seq": variable.accepted, "time": variable.time_of(maps.step), **reply}
+    return {"seq": variable.seq, "time": variable.time_of(maps.step), **reply}
 
 
 def scales(variable: Variable) -> dict[str, Any]:
@@ -107,7 +107,7 @@ def forecast(variable: Variable) -> dict[str, Any]:
     fields = [posterior.field(step) for step in steps]
     shape = len(steps), *variable.site.map_shape
     return {
-        "seq": variable.accepted,
+        "seq": variable.seq,
         "steps": list(steps),
         "times": [variable.time_of(step) for step in steps],
         **scales(variable),

@@ -29,7 +29,7 @@ class StatusReport:
         (dx, dy), (ny, nx) = site.spacing, site.shape
         reply = {
             "protocol": messages.PROTOCOL,
-            "seq": variable.accepted,
+            "seq": variable.seq,
             "step": posterior.now,
             "time": variable.time_of(posterior.now),
             "start": posterior.start,
@@ -37,7 +37,7 @@ class StatusReport:
             "last_step": posterior.steps[-1],
             "behind": posterior.behind,
             "step_seconds": site.step_seconds,
-            "accepted": variable.accepted,
+            "accepted": variable.accepted - variable.replaced,
             "withdrawn": variable.withdrawn,
             "rejected": variable.rejections.total(),
             "engine": variable.settings.engine,
@@ -48,6 +48,7 @@ class StatusReport:
             "variables": [each.site.variable for each in self._store.mission.variables],
             "units": site.units,
             "name": self._name,
+            "mission": self._store.mission.id,
             "sources": self._sources(variable),
             "emulator": emulator.checksum,
             "grid": {"nx": nx, "ny": ny, "dx": dx, "dy": dy, "x0": site.x[0], "y0": site.y[0]},
@@ -67,7 +68,9 @@ class StatusReport:
                 "accepted": source.accepted,
                 "rejected": source.rejected,
                 "last_time": source.last_time,
-                "age_seconds": self._health.seconds_since(name),
+                "age_seconds": self._health.contacts.seconds_since(name),
+                "silent": self._health.contacts.is_silent(name),
+                "unused": source.unusable,
                 "sensor_stuck": source.sensor.is_stuck,
             }
             for name, source in variable.sources.items()
@@ -86,7 +89,7 @@ class StatusReport:
             "latency_ms": latency_ms(self.latencies),
             "memory_share": upkeep.memory_share,
             "exact": upkeep.is_exact and (store.maps_wait or not variable.dropped),
-            "catching_up": upkeep.is_behind or store.maps_wait,
+            "catching_up": upkeep.is_behind or store.maps_wait or store.mission.is_behind,
             "durable": store.storage_error is None,
             "storage_error": store.storage_error,
             "checkpoint_error": store.checkpoints.error,

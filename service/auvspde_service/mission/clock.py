@@ -140,7 +140,7 @@ class Clock(NamedTuple):
         """The clock on an earlier origin, if that explains `stamp` better than this one does."""
         if stamp.time is None or not earlier or self.origin is None:
             return None
-        first, elapsed = self.first_step(rules), self._elapsed(rules)
+        first, elapsed = self.first_step(rules), self.elapsed(rules)
         fitting = [
             origin
             for origin in earlier
@@ -155,7 +155,7 @@ class Clock(NamedTuple):
         is_better = position < first or leap < abs(position - present)
         return former if is_better and leap <= rules.longest_gap else None
 
-    def _elapsed(self, rules: Rules) -> float:
+    def elapsed(self, rules: Rules) -> float:
         """Seconds from the start of step 0 to the present."""
         elapsed = self.now * rules.step_seconds
         if self.origin is None or self.latest is None:
@@ -170,7 +170,7 @@ class Clock(NamedTuple):
 
     def _set_to(self, time: float, rules: Rules) -> "Clock":
         """Carry on from the present, which is from now on called `time`."""
-        return Clock(time - self._elapsed(rules), self.now, time)
+        return Clock(time - self.elapsed(rules), self.now, time)
 
 
 @dataclass

@@ -1,92 +1,208 @@
-"""Which of a vehicle's samples go in a digest of a given size."""
+"""Which of a vehicle's samples and withdrawals go in a digest of a given size."""
 
-from collections.abc import Sequence
+import math
+from bisect import bisect_right
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from auvspde import Refused, Site
 from auvspde.formats.export import KEPT
-from auvspde.types import Floats
+from auvspde.types import Floats, Ints
 from auvspde_service.mission.mission import Mission
 from auvspde_service.mission.samples import SampleRows
 from auvspde_service.protocol import digest
-from auvspde_service.protocol.digest import MAX_COUNT, MAX_RECORDS, Records
+from auvspde_service.protocol.digest import Digest, Heading, Precision, Records, Withdrawn
+
+_FULL = Precision(tick=-12, depth=36, value=44, significant=50)
+# Here `tick` counts from a step's length. The later ones are for when one record hardly fits.
+_THINNED = (
+    Precision(-3, 7, 9, 15),
+    Precision(-3, 6, 9, 11),
+    Precision(-2, 4, 9, 9),
+    Precision(-2, 4, 8, 8),
+)
+# The shares of a thinned digest that repeat what earlier ones had, in case those were lost.
+REPEATED_SHARE, OLD_WITHDRAWALS_SHARE = 0.3, 0.1
+REPEATED_STEPS = 2
+_WITHDRAWAL_BYTES = 3
 
 
-def make_digest(mission: Mission, name: str, since: int, size: int) -> dict[str, Any]:
+def make_digest(
+    mission: Mission, name: str, since: int, size: int, of_mission: object = None
+) -> dict[str, Any]:
     """The reply to `digest`."""
-    samples, origin = mission.samples, mission.clock.origin
+    samples = mission.samples
+    since = since if of_mission in (None, mission.id) else 0
     if since > samples.seq:
         raise Refused("invalid", f"since is past this mission's seq, {samples.seq}: start from 0")
-    rows, sites = samples.rows, [variable.site for variable in mission.variables]
-    own = rows[(rows["seq"] > since) & (rows["source"] == 0) & (rows["flag"] == KEPT)]
-    # Not the sample's own stamp, which may be missing, or by a clock that has been reset since.
-    seconds = np.maximum(own["seconds"], own["step"] * sites[0].step_seconds + 1e-3)
-    own["time"] = own["step"] if origin is None else origin + seconds
-
-    def packed(records: Records, is_full: bool = False) -> bytes:
-        start = origin if size > digest.SHORT_BYTES else None
-        return digest.encode(records, sites, name, origin is None, is_full, start)
-
-    first, missed = own[:MAX_RECORDS], max(samples.forgotten - since, 0)
-    values = np.where(_is_of(first, len(sites)), first["value"][:, None], np.nan)
-    whole = Records(first["time"], _cells(first, sites), first["depth"], first["seq"], values)
-    if len(data := packed(whole, is_full=True)) <= size:
-        seq = int(first["seq"][-1]) if len(own) > len(first) else samples.seq
-        return {"data": data, "seq": seq, "full": True, "missed": missed}
-    if len(own):
-        records = _averaged(own, sites, origin)
-        fitting, too_many = 0, min(len(records.cells), MAX_RECORDS) + 1
-        while too_many - fitting > 1:
-            count = (fitting + too_many) // 2
-            if len(data := packed(_thinned(records, count))) <= size:
-                fitting = count
-            else:
-                too_many = count
-        if fitting:
-            data = packed(_thinned(records, fitting))
-            return {"data": data, "seq": samples.seq, "full": False, "missed": missed}
-    raise Refused("too_small", f"this digest needs at least {len(data)} bytes")
+    own = samples.rows[samples.rows["source"] == 0]
+    packer = _Packer(mission, name, size)
+    reply = {"mission": mission.id, "seq": samples.seq, "missed": max(samples.forgotten - since, 0)}
+    news, older = _withdrawals(own, since)
+    new = own[(own["seq"] > since) & (own["flag"] == KEPT)]
+    if data := _full(packer, new[: digest.MAX_RECORDS], news, older):
+        if len(new) > digest.MAX_RECORDS:
+            reply["seq"] = int(new["seq"][digest.MAX_RECORDS - 1])
+        return reply | {"data": data, "full": True, "missed_withdrawals": 0}
+    # The receiver has had no record of a sample that was withdrawn before it could be sent.
+    urgent = [span for span in news if span.first <= since]
+    others = [span for span in news if span.first > since] + older
+    data, sent = _thinned(packer, own, since, urgent, others)
+    return reply | {"data": data, "full": False, "missed_withdrawals": max(len(urgent) - sent, 0)}
 
 
-def _cells(samples: SampleRows, sites: Sequence[Site]) -> Floats:
-    return samples["iy"] * len(sites[0].x) + samples["ix"]
+class _Packer:
+    def __init__(self, mission: Mission, name: str, size: int) -> None:
+        self.sites, self.size = [variable.site for variable in mission.variables], size
+        self.step_seconds = self.sites[0].step_seconds
+        # A jump that only ticks have confirmed may yet be undone, and a receiver never goes back.
+        clock = mission.timekeeper.before_ticks or mission.clock
+        resets, present = mission.timekeeper.resets.count, clock.elapsed(mission.timekeeper.rules)
+        self._heading = Heading(name, mission.id, clock.origin, resets, present)
+        self._now = clock.now
+        self.least_bytes = math.inf
+
+    def packed(
+        self, records: Records, withdrawn: Sequence[Withdrawn], precision: Precision
+    ) -> bytes | None:
+        """None if it does not fit."""
+        is_full, steps = precision is _FULL, records.seconds // self.step_seconds
+        records = records._replace(seconds=self._rounded(records.seconds, steps, precision))
+        present = float(self._rounded(self._heading.present, self._now, precision))
+        if len(records.seconds) == 1 and precision.significant < _THINNED[1].significant:
+            present = float(records.seconds[0])  # The receiver can do without it.
+        content = Digest(self._heading._replace(present=present), withdrawn, records, is_full)
+        data = digest.encode(content, self.sites, precision, self.size <= digest.SHORT_BYTES)
+        self.least_bytes = min(self.least_bytes, len(data))
+        return data if len(data) <= self.size else None
+
+    def _rounded(self, seconds: Any, steps: Any, precision: Precision) -> Floats:
+        """To a tick within its own step, and unless it is exact, clear of the step's start."""
+        tick, begins = 2.0**precision.tick, steps * self.step_seconds
+        least = np.ceil(begins / tick) + (precision is not _FULL)
+        most = np.ceil((begins + self.step_seconds - 2e-3) / tick) - 1
+        return tick * np.clip(np.round(seconds / tick), least, most)
 
 
-def _is_of(samples: SampleRows, variables: int) -> np.ndarray:
-    return samples["variable"][:, None] == np.arange(variables)
+def _full(
+    packer: _Packer, samples: SampleRows, news: list[Withdrawn], older: list[Withdrawn]
+) -> bytes | None:
+    """Every new sample and withdrawal, and as many older withdrawals as there is room for."""
+    if len(samples) > 2 * packer.size or len(news) > digest.MAX_WITHDRAWN:
+        return None
+    is_of = samples["variable"][:, None] == np.arange(len(packer.sites))
+    values = np.where(is_of, samples["value"][:, None], np.nan)
+    columns = (samples[name] for name in ("seq", "seq", "seconds", "ix", "iy", "depth", "count"))
+    records = Records._make([*columns, values])
+    most = min(len(older), digest.MAX_WITHDRAWN - len(news))
+    return _most(lambda count: packer.packed(records, news + older[:count], _FULL), 0, most)[0]
 
 
-def _averaged(samples: SampleRows, sites: Sequence[Site], origin: float | None) -> Records:
-    """One record for each observation, ordered by level and then by time."""
-    keys = np.column_stack([samples["level"], samples["step"], _cells(samples, sites)])
-    keys, which = np.unique(keys, axis=0, return_inverse=True)
+def _thinned(
+    packer: _Packer, own: SampleRows, since: int, urgent: list[Withdrawn], others: list[Withdrawn]
+) -> tuple[bytes, int]:
+    """The digest, and how many withdrawals it has. Those that are `urgent` come before samples."""
+    new = _averaged(own[own["seq"] > since], packer.sites)
+    earlier = own[own["seq"] <= since]
+    last_steps = earlier["step"] > earlier["step"].max(initial=0) - REPEATED_STEPS
+    repeated = _averaged(earlier[last_steps], packer.sites)
+    spare = int(OLD_WITHDRAWALS_SHARE * packer.size / _WITHDRAWAL_BYTES) * (packer.size > 40)
+    withdrawn = (urgent + others[:spare])[: digest.MAX_WITHDRAWN]
+
+    def with_records(count: int, precision: Precision, withdrawn: list[Withdrawn]) -> bytes | None:
+        repeats = min(int(REPEATED_SHARE * count), len(repeated.first))
+        repeats = max(repeats, count - len(new.first))
+        parts = _spread(repeated, repeats, since, packer), _spread(new, count - repeats, 0, packer)
+        records = Records._make(map(np.concatenate, zip(*parts, strict=True)))
+        # A count matters little, so it is the first thing to go when there is hardly any room.
+        records = records._replace(samples=np.ones(count, int)) if count <= 3 else records
+        return packer.packed(records, withdrawn, precision)
+
+    most = min(len(new.first) + len(repeated.first), digest.MAX_RECORDS, 2 * packer.size)
+    for relative in _THINNED:
+        precision = relative._replace(
+            tick=relative.tick + math.floor(math.log2(packer.step_seconds))
+        )
+        fitted = partial(with_records, precision=precision, withdrawn=withdrawn)
+        if data := _most(fitted, min(len(new.first), 1), most)[0]:
+            return data, len(withdrawn)
+    if urgent:
+        data, sent = _most(lambda count: with_records(0, precision, urgent[:count]), 1, len(urgent))
+    if not data:
+        raise Refused("too_small", f"this digest needs at least {packer.least_bytes} bytes")
+    return data, sent
+
+
+def _most(packed: Callable[[int], bytes | None], least: int, most: int) -> tuple[bytes | None, int]:
+    """The digest with the greatest count that fits, and that count."""
+    if (data := packed(most)) or most <= least:
+        return data, most
+    counts = range(least, most)
+    count = counts[max(bisect_right(counts, False, key=lambda each: not packed(each)) - 1, 0)]
+    return packed(count), count
+
+
+def _withdrawals(own: SampleRows, since: int) -> tuple[list[Withdrawn], list[Withdrawn]]:
+    """The runs that were withdrawn from `since` on, newest first; and the others, in turn."""
+    found = []
+    for variable in np.unique(own["variable"][own["flag"] != KEPT]).tolist():
+        rows = own[own["variable"] == variable]
+        edges = np.flatnonzero(np.diff(rows["flag"] != KEPT, prepend=False, append=False))
+        for start, stop in edges.reshape(-1, 2).tolist():
+            span = Withdrawn(variable, int(rows["seq"][start]), int(rows["seq"][stop - 1]))
+            found.append((int(rows["withdrawn_at"][start:stop].max()), span))
+    found.sort(reverse=True)
+    news = [span for seq, span in found if seq >= since]
+    older = [span for _, span in found[len(news) :]]
+    # The newest is the likeliest to have been missed. The rest take turns.
+    turn = 1 + since % max(len(older) - 1, 1)
+    return news, older[:1] + older[turn:] + older[1:turn]
+
+
+def _averaged(samples: SampleRows, sites: Sequence[Site]) -> Records:
+    """A record for each run of samples in one cell, step and level. A withdrawal ends a run too."""
+    is_kept, starts = samples["flag"] == KEPT, np.zeros(len(samples), bool)
+    for name in ("step", "ix", "iy"):
+        starts |= np.diff(samples[name], prepend=-1) != 0
+    state = 2 * samples["level"] + is_kept
+    is_of = samples["variable"][:, None] == np.arange(len(sites))
+    for indices in map(np.flatnonzero, is_of.T):
+        # The first variable to change ends the run, and the others are then in the next already.
+        changes = np.flatnonzero(np.diff(state[indices]))
+        runs = np.cumsum(starts)
+        is_unbroken = runs[indices[changes]] == runs[indices[changes + 1]]
+        is_edge = is_kept[indices[changes]] != is_kept[indices[changes + 1]]
+        starts[indices[changes[is_unbroken | is_edge] + 1]] = True
+    run = np.cumsum(starts) - 1
+    weights = is_kept * samples["count"]
 
     def mean(numbers: Floats, counted: Any = True) -> Floats:
-        weights = np.isfinite(numbers) & counted
+        used = weights * (np.isfinite(numbers) & counted)
         with np.errstate(invalid="ignore"):
-            sums = np.bincount(which.ravel(), np.where(weights, numbers, 0))
-            return sums / np.bincount(which.ravel(), weights)
+            return np.bincount(run, np.where(used, used * numbers, 0)) / np.bincount(run, used)
 
-    stamps, is_of = mean(samples["time"]), _is_of(samples, len(sites)).T
-    if origin is not None:
-        # Whole seconds, in the same step.
-        begins = origin + keys[:, 1] * sites[0].step_seconds
-        last = np.ceil(begins + sites[0].step_seconds) - 1
-        stamps = np.clip(np.round(stamps), np.ceil(begins), last)
-    counts = np.max([np.bincount(which.ravel(), each) for each in is_of], axis=0).clip(1, MAX_COUNT)
-    values = np.column_stack([mean(samples["value"], each) for each in is_of])
+    firsts, lasts = samples[starts], samples[np.roll(starts, -1)]
+    counts = np.max([np.bincount(run, weights * each) for each in is_of.T], axis=0).astype(int)
+    values = np.column_stack([mean(samples["value"], each) for each in is_of.T])
     has_levels = any(site.depths is not None for site in sites)
-    depths = mean(samples["depth"], has_levels)
-    return Records(stamps, keys[:, 2], depths, counts, values).rows(
-        np.lexsort((stamps, keys[:, 0]))
-    )
+    place = firsts["ix"], firsts["iy"], mean(samples["depth"], has_levels)
+    seconds = np.fmax(mean(samples["seconds"]), firsts["step"] * sites[0].step_seconds)
+    counted = counts.clip(max=digest.MAX_COUNT)
+    return Records(firsts["seq"], lasts["seq"], seconds, *place, counted, values).rows(counts > 0)
 
 
-def _thinned(records: Records, count: int) -> Records:
-    """Evenly along the track at each level, and in the order of time."""
-    chosen = ((np.arange(count) + 0.5) * len(records.cells) / count).astype(int)
-    records = records.rows(chosen[np.argsort(records.stamps[chosen], kind="stable")])
-    # A count matters little, so it is the first thing to go when there is hardly any room.
-    return records._replace(counts=np.ones(count)) if count <= 3 else records
+def _spread(records: Records, count: int, turn: int, packer: _Packer) -> Records:
+    """Evenly along the track at each level. Which come first changes from digest to digest."""
+    if not count:
+        return records.rows(slice(0))
+    depths = packer.sites[0].depths
+    levels: Ints = np.zeros(len(records.first), int)
+    if depths is not None:
+        levels = abs(np.nan_to_num(records.depth)[:, None] - depths).argmin(axis=1)
+    # Multiples of the golden ratio are spread evenly, whatever the number of samples between them.
+    phase = (int(records.last[-1]) + turn) * (5**0.5 - 1) / 2 % 1
+    chosen = ((np.arange(count) + phase) * len(levels) / count).astype(int)
+    return records.rows(np.sort(np.argsort(levels, kind="stable")[chosen]))

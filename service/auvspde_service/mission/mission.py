@@ -6,7 +6,8 @@ The `admit` methods judge a message, change nothing, and return a record. `apply
 """
 
 import math
-from collections.abc import Sequence
+import secrets
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -15,18 +16,25 @@ import numpy as np
 
 from auvspde import Emulator, InputError, Refused
 from auvspde.variables import variable_key
+from auvspde.work import Work, finish
 from auvspde_service.mission.clock import Clock, Rules
+from auvspde_service.mission.ledger import is_from_digest
 from auvspde_service.mission.records import (
     MalformedRecord,
     MeasurementRecord,
+    Part,
     Record,
+    SenderRecord,
     TickRecord,
     Withdrawal,
     WithdrawalRecord,
+    is_own,
 )
-from auvspde_service.mission.samples import MOST_SAMPLES, Samples
+from auvspde_service.mission.samples import MOST_SAMPLES, OLD_DIGEST, Provenance, Samples
+from auvspde_service.mission.senders import Senders
 from auvspde_service.mission.sensor import SensorValue, SpikeScreen
 from auvspde_service.mission.settings import MissionSettings
+from auvspde_service.mission.shore import Shore
 from auvspde_service.mission.timekeeper import Timekeeper
 from auvspde_service.mission.variable import Accepted, Variable
 from auvspde_service.protocol import digest
@@ -46,7 +54,10 @@ class Outcome(NamedTuple):
 
 
 class Mission:
-    """The variables divide `memory_bytes` equally."""
+    """The variables divide `memory_bytes` equally.
+
+    It has a `shore` until its first tick or measurement of its own. From then on it keeps time.
+    """
 
     def __init__(
         self,
@@ -56,7 +67,9 @@ class Mission:
         most_samples: float = MOST_SAMPLES,
     ) -> None:
         check_together(emulators)
-        self.settings, self.samples = settings, Samples(most_samples)
+        self.id = secrets.randbits(digest.MISSION_BITS)
+        self.settings, self._most_samples = settings, most_samples
+        self.samples, self.senders = Samples(), Senders()
         share = memory_bytes / len(emulators)
         self.first = Variable(emulators[0], settings, share, self.samples, 0)
         # One clock has one window.
@@ -72,6 +85,9 @@ class Mission:
         last_step = max(emulator.last_step for emulator in emulators)
         rules = Rules(self.first.site.step_seconds, behind, ahead, last_step)
         self.timekeeper = Timekeeper(rules, settings.start)
+        self.shore: Shore | None = Shore(
+            self.variables, self.samples, self.senders, self.timekeeper
+        )
 
     @property
     def clock(self) -> Clock:
@@ -86,6 +102,14 @@ class Mission:
         """Whether a posterior was dropped with samples in it."""
         return any(variable.dropped for variable in self.variables)
 
+    @property
+    def is_behind(self) -> bool:
+        """Whether a shore's maps have yet to take in all that it holds."""
+        return self.shore is not None and self.shore.is_behind
+
+    def catch_up(self) -> Work[None]:
+        yield from self.shore.catch_up() if self.shore else ()
+
     def of(self, name: str | None) -> Variable:
         """By any spelling of its name or a synonym; by default the first. Raises `Refused`."""
         if variable := self.first if name is None else self._by_key.get(variable_key(name)):
@@ -95,7 +119,9 @@ class Mission:
 
     # Judging
 
-    def admit(self, item: Any) -> MeasurementRecord | MalformedRecord | None:
+    def admit(
+        self, item: Any, part: Part | None = None
+    ) -> MeasurementRecord | MalformedRecord | None:
         """Judge one item of `observe`. None means that it is a duplicate."""
         fields, variable = item if isinstance(item, dict) else {}, self.first
         try:
@@ -109,19 +135,24 @@ class Mission:
             name = fields["id"][:MAX_ID_CHARACTERS] if isinstance(fields.get("id"), str) else None
             return MalformedRecord(self.clock, (refusal.reason, str(refusal)), name, variable.name)
         bare = sent.model_copy(update={"id": None, "variable": None})
-        record = MeasurementRecord(self.clock, bare, sent.id, variable.name)
+        if sent.source is None:
+            finish(self.catch_up())
+        record = MeasurementRecord(self.clock, bare, sent.id, variable.name, part)
         if variable.ledger.is_duplicate(record):
             return None
         # The clock comes first: a sample taken too deep or off the grid still tells the time.
-        record, step = self.timekeeper.judge(record, not variable.ledger.was_rejected(record))
+        keeper = self.shore.door if self.shore and sent.source else self.timekeeper
+        record, step = keeper.judge(record, not variable.ledger.was_rejected(record))
         screens = _Screens(self)
-        recovered = self._recovered_by(record, screens)
+        recovered = self._recovered(record, keeper.released_by(record), screens)
         record = screens.judged(variable.placed(record, step))
         return replace(record, recovered=recovered) if recovered else record
 
     def admit_tick(self, tick: Tick) -> TickRecord:
+        finish(self.catch_up())
         record = self.timekeeper.judge_tick(tick.model_copy(update={"details": False}))
-        return replace(record, recovered=self._recovered_by(record, _Screens(self)))
+        released = self.timekeeper.released_by(record)
+        return replace(record, recovered=self._recovered(record, released, _Screens(self)))
 
     def admit_withdrawal(self, request: Withdraw) -> WithdrawalRecord:
         """Raises `Refused` if it reaches before the window, and may not rebuild."""
@@ -143,22 +174,30 @@ class Mission:
         match record:
             case MeasurementRecord():
                 labels = {"id": record.id, "variable": record.variable}
-                return self.admit(record.measurement.model_dump() | labels)
+                return self.admit(record.measurement.model_dump() | labels, record.part)
             case TickRecord():
                 return self.admit_tick(record.tick)
             case WithdrawalRecord():
                 labels = {"variable": record.variable}
                 request = record.withdrawal.as_request() | labels | {"rebuild": True}
-                return self.admit_withdrawal(Withdraw.model_validate(request))
+                anew = self.admit_withdrawal(Withdraw.model_validate(request))
+                return (
+                    replace(record, clock=self.clock) if record.withdrawal.is_replacement else anew
+                )
+            case SenderRecord():
+                return self.senders.news_in(self.clock, record.heading, record.withdrawn)
         return replace(record, clock=self.clock)
 
-    def _recovered_by(
-        self, record: MeasurementRecord | TickRecord, screens: "_Screens"
+    def _recovered(
+        self,
+        record: MeasurementRecord | TickRecord,
+        released: Iterable[tuple[MeasurementRecord, int]],
+        screens: "_Screens",
     ) -> tuple[tuple[MeasurementRecord, str], ...]:
         recovered = []
-        for waiting, step in self.timekeeper.released_by(record):
+        for waiting, step in released:
             anew = MeasurementRecord(
-                record.clock, waiting.measurement, waiting.id, waiting.variable
+                record.clock, waiting.measurement, waiting.id, waiting.variable, waiting.part
             )
             anew = self.of(anew.variable).placed(anew, step)
             if anew.place and waiting.refused:
@@ -172,40 +211,78 @@ class Mission:
         if isinstance(record, MalformedRecord):
             self.of(record.variable).reject(record, record.refused[0])
             return Outcome("rejected", Refused(*record.refused))
+        if self.shore:
+            self._pass_shore(self.shore, record)
+        if isinstance(record, SenderRecord):
+            self.senders.follow(record)
+            return Outcome("accepted")
         if isinstance(record, WithdrawalRecord):
-            self.timekeeper.settle()
-            self._pass_on_clock()
+            if not self.shore:
+                self.timekeeper.settle()
+                self._pass_on_clock()
             count = self.of(record.variable).withdraw(record.withdrawal)
             return Outcome("accepted", withdrawn=count)
-        if isinstance(record, MeasurementRecord) and record.undo and self.timekeeper.before_ticks:
-            for variable in self.variables:
-                variable.undo_jump()
-        self.timekeeper.follow(record)
-        self._pass_on_clock()
+        if not self.shore:
+            self._follow_clock(record)
         # These go in before the window slides, since they may lie far apart.
         recovered = []
         for waiting, reason in record.recovered:
             with suppress(Refused):
-                recovered.append(self.of(waiting.variable).recover(waiting, reason, predict))
-        past_window = self._advance()
+                accepted = self._accept(waiting, predict)
+                recovered.append(self.of(waiting.variable).recovered(accepted, reason))
+        past_window = None if self.shore else self._advance()
         if isinstance(record, MeasurementRecord):
             return self._take(record, predict)._replace(recovered=recovered)
         refusal = Refused(*record.refused) if record.refused else past_window
         return Outcome("rejected" if refusal else "accepted", refusal, recovered=recovered)
 
+    def keep_time(self) -> None:
+        """Go on from the shore's maps and clock, as a vehicle."""
+        finish(self.catch_up())
+        self.shore, self.samples.most = None, self._most_samples
+        for variable in self.variables:
+            variable.mapped = None
+
     def snapshot(self) -> dict[str, Any]:
-        """Numbers, arrays and records."""
-        variables = [variable.snapshot() for variable in self.variables]
-        parts = {"timekeeper": self.timekeeper.snapshot(), "samples": self.samples.snapshot()}
-        return {"variables": variables, **parts}
+        """Numbers, arrays and records. A shore must not be behind."""
+        return {
+            "id": self.id,
+            "variables": [variable.snapshot() for variable in self.variables],
+            "timekeeper": self.timekeeper.snapshot(),
+            "samples": self.samples.snapshot(),
+            "senders": self.senders.snapshot(),
+            "shore": self.shore and self.shore.snapshot(),
+        }
 
     def restore(self, snapshot: dict[str, Any]) -> None:
+        self.id = snapshot.get("id", self.id)
         self.timekeeper.restore(snapshot["timekeeper"])
         self.samples.restore(snapshot["samples"])
+        self.senders.restore(snapshot["senders"])
         for variable, state in zip(self.variables, snapshot["variables"], strict=True):
             variable.restore(state)
+        if self.shore and snapshot["shore"]:
+            self.shore.restore(snapshot["shore"])
+        else:
+            self.keep_time()
         self._pass_on_clock()
         self._advance()
+
+    def _pass_shore(self, shore: Shore, record: Record) -> None:
+        if is_own(record):
+            shore.door.close()
+            self.keep_time()
+            return
+        shore.note_change()
+        if isinstance(record, MeasurementRecord):
+            shore.door.follow(record)
+
+    def _follow_clock(self, record: MeasurementRecord | TickRecord) -> None:
+        if isinstance(record, MeasurementRecord) and record.undo and self.timekeeper.before_ticks:
+            for variable in self.variables:
+                variable.undo_jump()
+        self.timekeeper.follow(record)
+        self._pass_on_clock()
 
     def _take(self, record: MeasurementRecord, predict: bool) -> Outcome:
         variable = self.of(record.variable)
@@ -214,13 +291,42 @@ class Mission:
                 raise Refused(*record.refused)
             if variable.ledger.is_duplicate(record):
                 return Outcome("duplicate")
-            accepted = variable.accept(record, predict)
+            accepted = self._accept(record, predict)
         except Refused as refusal:
-            if variable.reject(record, refusal.reason) and refusal.reason == "too_early":
-                self.timekeeper.early.append(record)
+            if variable.reject(record, refusal.reason) and record.measurement.source:
+                self._note_foreign(record, refusal.reason)
             return Outcome("rejected", refusal)
         variable.sources[record.measurement.source].sensor.take(record.measurement)
         return Outcome("accepted", accepted=accepted)
+
+    def _accept(self, record: MeasurementRecord, predict: bool) -> Accepted:
+        accepted = self.of(record.variable).accept(record, self._provenance(record), predict)
+        if predict and self.shore:
+            self.shore.predictions[accepted.seq] = None
+        return accepted
+
+    def _provenance(self, record: MeasurementRecord) -> Provenance:
+        sample, part = record.measurement, record.part
+        if sample.source is None:
+            return Provenance()
+        if part and (known := self.senders.get((sample.source, part.mission))):
+            return Provenance(known.number, *part[1:4], elapsed=part.seconds)
+        sender = OLD_DIGEST if is_from_digest(record) else 0
+        if sample.time is None:
+            return Provenance(sender, elapsed=(sample.step or 0) * self.first.site.step_seconds)
+        origins = record.clock.origin, sample.start, sample.time
+        origin = next(origin for origin in origins if origin is not None)
+        origin = min(origin, sample.time)
+        return Provenance(sender, origin=origin, elapsed=sample.time - origin)
+
+    def _note_foreign(self, record: MeasurementRecord, reason: str) -> None:
+        sample = record.measurement
+        if reason == "too_early" and not self.shore:
+            self.timekeeper.early.append(record)
+        elif reason in ("too_late", "before_start"):
+            steps_late = self.clock.now - self.clock.step_of(sample, self.timekeeper.rules)
+            time = sample.time if reason == "before_start" else None
+            self.of(record.variable).sources[sample.source].note_unusable(steps_late, time)
 
     def _pass_on_clock(self) -> None:
         for variable in self.variables:
@@ -246,7 +352,7 @@ class _Screens:
 
     def judged(self, record: MeasurementRecord) -> MeasurementRecord:
         sample = record.measurement
-        if not (record.place and self._mission.settings.despike and sample.count is None):
+        if not (record.place and self._mission.settings.despike and record.is_screened):
             return record
         stream = record.variable, sample.source
         if stream not in self._copies:

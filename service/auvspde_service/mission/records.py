@@ -5,16 +5,27 @@ has the `clock` as it stood afterwards. Its `variable` is None for a daemon's fi
 """
 
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 from pydantic import Field
 
 from auvspde import Place
 from auvspde_service.mission.clock import Clock
+from auvspde_service.protocol.digest import Heading, Withdrawn
 from auvspde_service.protocol.messages import Measurement, Tick, Withdraw
 
 Rejection = tuple[str, str]
 """The reason and the message."""
+
+
+class Part(NamedTuple):
+    """Which samples of its source's mission a digest's record holds, and its mission time."""
+
+    mission: int
+    first: int
+    last: int
+    is_full: bool
+    seconds: float
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,6 +37,7 @@ class MeasurementRecord:
     """Without its id and its variable."""
     id: str | None = None
     variable: str | None = None
+    part: Part | None = None
     place: Annotated[Place | None, Field(alias="at")] = None
     refused: Rejection | None = None
     spike: Annotated[int, Field(ge=0)] = 0
@@ -38,6 +50,11 @@ class MeasurementRecord:
     """Its stamp undoes a jump that only ticks had confirmed."""
     recovered: tuple[tuple["MeasurementRecord", str], ...] = ()
     """Those that waited for this clock, each with the reason that it was first rejected for."""
+
+    @property
+    def is_screened(self) -> bool:
+        """Whether it is looked at for spikes. An average is not, nor what its sender screened."""
+        return self.measurement.count is None and self.part is None
 
 
 @dataclass(frozen=True, slots=True)
@@ -64,9 +81,11 @@ class TickRecord:
 class Withdrawal(Withdraw):
     rebuild_until: int | None = None
     """If it reaches before the window: how many samples its variable had accepted by then."""
+    is_replacement: bool = False
+    """Finer records have come of the same samples. A span then names only those of old digests."""
 
     def as_request(self) -> dict[str, object]:
-        return self.model_dump(exclude_defaults=True, exclude={"rebuild_until"})
+        return self.model_dump(exclude_defaults=True, exclude={"rebuild_until", "is_replacement"})
 
 
 @dataclass(frozen=True, slots=True)
@@ -76,4 +95,19 @@ class WithdrawalRecord:
     variable: str | None = None
 
 
-Record = MeasurementRecord | MalformedRecord | TickRecord | WithdrawalRecord
+@dataclass(frozen=True, slots=True)
+class SenderRecord:
+    """What a digest told of its sender that was not known."""
+
+    clock: Clock
+    heading: Heading
+    withdrawn: tuple[Withdrawn, ...] = ()
+
+
+Record = MeasurementRecord | MalformedRecord | TickRecord | WithdrawalRecord | SenderRecord
+
+
+def is_own(record: Record) -> bool:
+    """Whether it shows that the daemon is on a vehicle."""
+    is_measured = isinstance(record, MeasurementRecord) and record.measurement.source is None
+    return is_measured or isinstance(record, TickRecord)

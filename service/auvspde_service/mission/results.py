@@ -2,8 +2,10 @@
 
 from typing import Any
 
+from auvspde.formats.export import WITHDRAWN
 from auvspde_service.mission.mission import Mission, Outcome
 from auvspde_service.mission.records import MeasurementRecord
+from auvspde_service.mission.samples import REPLACED
 from auvspde_service.mission.variable import Accepted
 
 
@@ -26,6 +28,27 @@ def result_of(mission: Mission, record: object, outcome: Outcome, details: bool)
     return result
 
 
+def settled(mission: Mission, outcome: Outcome) -> Outcome:
+    """As it stands when its request ends. A record may have fallen, and a shore has placed it."""
+    accepted = outcome.accepted
+    if accepted is None or accepted.record.measurement.source is None:
+        return outcome
+    recovered = [_placed(mission, each) for each in outcome.recovered]
+    accepted = _placed(mission, accepted)
+    row = mission.samples.row(accepted.seq)
+    if row is not None and accepted.record.part and row["flag"] in (WITHDRAWN, REPLACED):
+        return Outcome("duplicate", recovered=recovered)
+    return outcome._replace(accepted=accepted, recovered=recovered)
+
+
+def _placed(mission: Mission, accepted: Accepted) -> Accepted:
+    if not mission.shore or (row := mission.samples.row(accepted.seq)) is None:
+        return accepted
+    place = {name: row[name].item() for name in ("step", "seconds", "time")}
+    seen = mission.shore.predictions.pop(accepted.seq, None) or accepted.cell_step
+    return accepted._replace(placement=accepted.placement._replace(**place), cell_step=seen)
+
+
 def as_sent(mission: Mission, record: MeasurementRecord) -> dict[str, Any]:
     """The item of `observe` that gave this record, with its variable named."""
     labels = {"id": record.id, "variable": mission.of(record.variable).site.variable}
@@ -34,7 +57,7 @@ def as_sent(mission: Mission, record: MeasurementRecord) -> dict[str, Any]:
 
 def _details(mission: Mission, accepted: Accepted) -> dict[str, Any]:
     """Where a sample fell, and what was predicted for its observation."""
-    record, placement, cell_step, spikes, _ = accepted
+    record, placement, cell_step, spikes = accepted[:4]
     variable = mission.of(record.variable)
     variance = cell_step.predicted_variance + variable.posterior.noise(cell_step)
     return {

@@ -187,6 +187,13 @@ class Source:
         self.screen = SpikeScreen(*state.get("screen", ()))
         self.accepted, self.rejected = state.get("counts", (0, 0))
         self.last_time: float | None = state.get("last_time")
+        self.unusable, self.wanted_behind, self.wanted_start = state.get("unusable", (0, 0, None))
+        """How many were older than the window, and the settings that would have kept them."""
+
+    def note_unusable(self, steps_late: int, time_before_start: float | None) -> None:
+        self.unusable, self.wanted_behind = self.unusable + 1, max(self.wanted_behind, steps_late)
+        times = [time for time in (self.wanted_start, time_before_start) if time is not None]
+        self.wanted_start = min(times, default=None)
 
     def snapshot(self) -> dict[str, Any]:
         return {
@@ -194,4 +201,5 @@ class Source:
             "screen": self.screen.snapshot(),
             "counts": [self.accepted, self.rejected],
             "last_time": self.last_time,
+            "unusable": [self.unusable, self.wanted_behind, self.wanted_start],
         }

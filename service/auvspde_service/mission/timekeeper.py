@@ -3,12 +3,11 @@
 from collections import Counter, deque
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import chain, islice
+from itertools import chain
 from typing import Any
 
 from auvspde import Refused
 from auvspde_service.mission.clock import Clock, Resets, Rules
-from auvspde_service.mission.ledger import is_from_digest
 from auvspde_service.mission.records import MeasurementRecord, TickRecord
 from auvspde_service.protocol.messages import Measurement, Tick
 
@@ -24,14 +23,12 @@ class Timekeeper:
     """The `judge` methods change nothing. Only `follow` does, from a record."""
 
     def __init__(self, rules: Rules, start: float | None) -> None:
-        self.rules, self._start = rules, start
+        self.rules, self.start = rules, start
         self.clock, self.resets = Clock(start), Resets()
         self.before_ticks: Clock | None = None
         """The clock before a jump that only ticks have confirmed, while that can be undone."""
         self.held: deque[MeasurementRecord] = deque(maxlen=_MOST_HELD)
         self.early: deque[MeasurementRecord] = deque(maxlen=_MOST_EARLY)
-        self._keeps_time = False
-        """Whether it has had a tick or a measurement of its own."""
         self._refused_ticks, self._ticks_may_vote = 0, True
 
     @property
@@ -44,8 +41,7 @@ class Timekeeper:
     ) -> tuple[MeasurementRecord, int | Refused]:
         """The record with what it does to the clock, and its step. Only a new one has a vote."""
         if record.measurement.source is not None:
-            clock, step = self._judge_foreign(record, is_new)
-            return replace(record, clock=clock), step
+            return record, self._step_of_foreign(record.measurement)
         stamp, before, origins = record.measurement, self.clock, self.resets.origins
         if self.before_ticks and self._goes_on_from(self.before_ticks, stamp):
             record, before, origins = replace(record, undo=True), self.before_ticks, []
@@ -92,7 +88,7 @@ class Timekeeper:
         if record.recovered:
             self.settle()
         was_forced = isinstance(record, TickRecord) and record.tick.force
-        self.clock = self.resets.follow(before, record.clock, self._start, was_forced)
+        self.clock = self.resets.follow(before, record.clock, self.start, was_forced)
         if self.early and _has_moved(before, self.clock):
             waiting = (each for each in self.early if self._is_early(each.measurement, self.clock))
             self.early = deque(waiting, _MOST_EARLY)
@@ -108,7 +104,6 @@ class Timekeeper:
             "held": list(self.held),
             "early": list(self.early),
             "ticks": [self.before_ticks, self._refused_ticks, self._ticks_may_vote],
-            "keeps_time": self._keeps_time,
         }
 
     def restore(self, snapshot: dict[str, Any]) -> None:
@@ -117,10 +112,8 @@ class Timekeeper:
         self.early = deque(snapshot["early"], _MOST_EARLY)
         before_ticks, self._refused_ticks, self._ticks_may_vote = snapshot["ticks"]
         self.before_ticks = before_ticks and Clock(*before_ticks)
-        self._keeps_time = snapshot["keeps_time"]
 
     def _follow_tick(self, record: TickRecord) -> None:
-        self._keeps_time = True
         if record.held and self.before_ticks is None:
             self.before_ticks = self.clock._replace(votes=0)
         if record.tick.force:
@@ -131,7 +124,6 @@ class Timekeeper:
             self._refused_ticks = 0 if record.tick.time is None else self._refused_ticks + 1
 
     def _follow_measurement(self, record: MeasurementRecord) -> None:
-        self._keeps_time |= record.measurement.source is None
         if record.undo:
             self._ticks_may_vote = False
         if record.place or not record.clock.votes:
@@ -139,30 +131,14 @@ class Timekeeper:
         if record.held:
             self.held.append(record)
 
-    def _judge_foreign(
-        self, record: MeasurementRecord, is_new: bool
-    ) -> tuple[Clock, int | Refused]:
-        """Only a daemon with no clock of its own, as on shore, lets a source lead it: forward."""
-        sample, before, rules = record.measurement, self.clock, self.rules
-        if before == Clock() and not self._keeps_time and sample.start is not None:
-            # With the sender's steps, its maps are the sender's, whichever digest comes first.
-            begun = Clock(sample.start)
-            before = begun if 0 <= begun.position(sample, rules) <= rules.longest_gap else before
-        clock, step = self.clock, before.step_of(sample, rules)
-        if step < before.first_step(rules):
-            return clock, before.too_old(step)
-        if not self._keeps_time and step - before.now <= rules.longest_gap:
-            may_vote = is_new and not self._is_echo(record, before)
-            # The stamps in a digest have passed its sender's clock, and need no confirming.
-            is_sure = before.origin != self.clock.origin or is_from_digest(record)
-            clock, led_to = before.after(sample, rules, may_vote=may_vote, force=is_sure)
-            if not (isinstance(led_to, Refused) and led_to.reason == "clock_leap"):
-                return clock, led_to
+    def _step_of_foreign(self, sample: Measurement) -> int | Refused:
+        """Another source's stamp never moves the clock."""
+        step = self.clock.step_of(sample, self.rules)
+        if step < self.clock.first_step(self.rules):
+            return self.clock.too_old(step)
         if self._is_early(sample, self.clock):
-            return clock, Refused(
-                "too_early", "it is ahead of this daemon's clock, and waits for it"
-            )
-        return clock, step
+            return Refused("too_early", "it is ahead of this daemon's clock, and waits for it")
+        return step
 
     def _is_early(self, sample: Measurement, clock: Clock) -> bool:
         is_untimed = sample.time is not None and clock.origin is None
@@ -176,9 +152,8 @@ class Timekeeper:
         reach = min(_READING_SECONDS / self.rules.step_seconds, 1)
         voted = Counter(
             waiting.variable
-            for waiting in chain(self.held, islice(reversed(self.early), _MOST_HELD))
-            if waiting.measurement.source == record.measurement.source
-            and abs(clock.position(waiting.measurement, self.rules) - position) < reach
+            for waiting in self.held
+            if abs(clock.position(waiting.measurement, self.rules) - position) < reach
         )
         return voted[record.variable] < max(voted.values(), default=0)
 

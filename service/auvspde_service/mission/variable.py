@@ -8,7 +8,7 @@ import math
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from traceback import clear_frames
 from typing import Any, NamedTuple
@@ -21,11 +21,23 @@ from auvspde.types import Bools
 from auvspde_service.mission.clock import Clock
 from auvspde_service.mission.ledger import Ledger, id_hash
 from auvspde_service.mission.records import MalformedRecord, MeasurementRecord, Withdrawal
-from auvspde_service.mission.samples import LEAVING, Placement, SampleRows, Samples, mission_seconds
+from auvspde_service.mission.samples import (
+    LEAVING,
+    REPLACED,
+    UNPLACED,
+    Placement,
+    Provenance,
+    SampleRows,
+    Samples,
+    as_observed,
+    mission_seconds,
+)
 from auvspde_service.mission.sensor import SensorValue, Source, SpikeScreen
 from auvspde_service.mission.settings import MissionSettings
 from auvspde_service.protocol.messages import Withdraw
 
+# A posterior with more of its memory than this leaves no room for a second beside it.
+_SHARE_BESIDE_ANOTHER = 0.3
 _ANY_DEPTH = -sys.float_info.max, sys.float_info.max
 
 
@@ -36,6 +48,8 @@ class Accepted(NamedTuple):
     placement: Placement
     cell_step: CellStep
     spikes: Sequence[int]
+    seq: int
+    """Its number in the table."""
     first_rejected_as: str | None = None
 
 
@@ -59,7 +73,13 @@ class Variable:
         self._any_depth = replace(emulator, site=replace(emulator.site, depth_band=_ANY_DEPTH))
         self._memory_bytes, self._samples = memory_bytes, samples
         self.posterior = self._blank_posterior(settings.start)
-        self.accepted = self.withdrawn = self.spikes = 0
+        self.accepted = self.withdrawn = self.spikes = self.replaced = 0
+        self.mapped: int | None = 0
+        """On shore, how many had been accepted when the maps were last brought up to date.
+
+        Until this is None, samples go into the table alone.
+        """
+        self._revisions = 0
         self.rejections: Counter[str] = Counter()
         self.sources: dict[str | None, Source] = {None: Source(self.site)}
         self.ledger = Ledger()
@@ -75,7 +95,19 @@ class Variable:
     @property
     def version(self) -> object:
         """It changes whenever the maps or their times do."""
-        return self.accepted, self.withdrawn, self.dropped, self.posterior.now, self.posterior.start
+        return (
+            self.seq,
+            self.withdrawn,
+            self._revisions,
+            self.dropped,
+            self.posterior.now,
+            self.posterior.start,
+        )
+
+    @property
+    def seq(self) -> int:
+        """How many accepted samples the maps have had."""
+        return self.accepted if self.mapped is None else self.mapped
 
     @property
     def seconds_outside_mean(self) -> float:
@@ -98,7 +130,8 @@ class Variable:
                 raise step
             cell = self.site.locate(**sample.position)
             self.site.check_sample(sample.value, sample.depth)
-            self.posterior.upkeep.check_room(cell, step, sample.depth)
+            if self.mapped is None:
+                self.posterior.upkeep.check_room(cell, step, sample.depth)
         except Refused as refusal:
             return replace(record, refused=(refusal.reason, str(refusal)))
         return replace(record, place=Place(*cell, step))
@@ -106,11 +139,18 @@ class Variable:
     def screen_of(self, source: str | None) -> SpikeScreen:
         return self.sources[source].screen if source in self.sources else SpikeScreen()
 
+    def named_by(self, request: Withdraw, rows: SampleRows) -> Bools:
+        return self._samples.selector(request, self.index)(rows)
+
+    def can_take_back(self, rows: SampleRows) -> Bools:
+        """Without a rebuild."""
+        is_held_only = (rows["step"] == UNPLACED) | (self.mapped is not None)
+        return is_held_only | (rows["step"] >= self.posterior.steps.start)
+
     def reaches_before_window(self, request: Withdraw) -> bool:
         rows = self._samples.rows
-        named = rows[self._samples.selector(request, self.index)(rows)]
-        is_in_maps = np.isin(named["flag"], (KEPT, LEAVING))
-        if (is_in_maps & (named["step"] < self.posterior.steps.start)).any():
+        named = rows[self.named_by(request, rows)]
+        if (np.isin(named["flag"], (KEPT, LEAVING)) & ~self.can_take_back(named)).any():
             return True
         if request.ids is None:
             return self._samples.has_forgotten_part_of(request)
@@ -129,22 +169,22 @@ class Variable:
             self._before_ticks = None
         elif self._before_ticks is None:
             self._before_ticks = self.posterior.snapshot()
-        with self._dropping_on_fault():
+        with self.dropping_on_fault():
             self.posterior.start = clock.origin
 
     def undo_jump(self) -> None:
         assert self._before_ticks is not None
         self.posterior = self._blank_posterior(self.posterior.start)
-        with self._dropping_on_fault():
+        with self.dropping_on_fault():
             self.posterior.restore(self._before_ticks)
 
     def advance(self, step: int) -> None:
         """Raises `Refused` if the posterior cannot go so far."""
-        with self._dropping_on_fault():
+        with self.dropping_on_fault():
             return self.posterior.advance(step)
         return self.posterior.advance(step)  # on the one that has taken its place
 
-    def accept(self, record: MeasurementRecord, predict: bool) -> Accepted:
+    def accept(self, record: MeasurementRecord, provenance: Provenance, predict: bool) -> Accepted:
         """Raises `Refused` if the engine has no place for it."""
         assert record.place is not None
         self._check_id(record)
@@ -157,8 +197,8 @@ class Variable:
         self.accepted, source.accepted = serial, source.accepted + 1
         self.ledger.accept(record)
         placement = Placement(serial, *record.place, cell_step.level, time, self._seconds(record))
-        self._samples.add(sample, record.id, self.index, placement)
-        if sample.count is None:
+        self._samples.add(sample, record.id, self.index, placement, provenance)
+        if record.is_screened:
             source.screen.take(SensorValue(serial, sample.value, sample.time, sample.depth))
         if time is not None and (source.last_time is None or time > source.last_time):
             source.last_time = time
@@ -166,13 +206,12 @@ class Variable:
         for withdrawal, is_named in self._foreseen:
             if serial <= (withdrawal.rebuild_until or 0) and is_named(newest)[0]:
                 self._withdraw(newest, np.array([True]))
-        return Accepted(record, placement, cell_step, spikes)
+        return Accepted(record, placement, cell_step, spikes, self._samples.seq)
 
-    def recover(self, record: MeasurementRecord, reason: str, predict: bool) -> Accepted:
-        """Accept one that was counted as rejected for `reason`."""
-        accepted = self.accept(record, predict)
+    def recovered(self, accepted: Accepted, reason: str) -> Accepted:
+        """It had been counted as rejected for `reason`."""
         self.rejections -= Counter([reason])
-        self._source(record.measurement.source).rejected -= 1
+        self._source(accepted.record.measurement.source).rejected -= 1
         return accepted._replace(first_rejected_as=reason)
 
     def reject(self, record: MeasurementRecord | MalformedRecord, reason: str) -> bool:
@@ -192,11 +231,35 @@ class Variable:
         is_foreseen = any(withdrawal == foreseen for foreseen, _ in self._foreseen)
         self.needs_rebuild |= withdrawal.rebuild_until is not None and not is_foreseen
         rows = self._samples.rows
-        is_named = self._samples.selector(withdrawal, self.index)(rows) & (rows["flag"] == KEPT)
+        is_named = self.named_by(withdrawal, rows)
+        rows["withdrawn_at"][is_named] = self._samples.seq
+        is_named &= rows["flag"] == KEPT
         self._withdraw(rows, is_named)
+        if withdrawal.is_replacement:
+            count = int((is_replaced := is_named & (rows["flag"] == WITHDRAWN)).sum())
+            rows["flag"][is_replaced] = REPLACED
+            self.withdrawn, self.replaced = self.withdrawn - count, self.replaced + count
+            self.sources[withdrawal.source].accepted -= count
         if withdrawal.rebuild_until is not None:
             rows["flag"][is_named & (rows["flag"] == KEPT)] = LEAVING
         return int(is_named.sum())
+
+    def make_room(self) -> None:
+        """For another posterior, which is to take this one's place."""
+        if self.posterior.upkeep.memory_share > _SHARE_BESIDE_ANOTHER:
+            self.drop_posterior()
+
+    def draft(self, start: float | None) -> Posterior:
+        self.make_room()
+        return self._blank_posterior(start)
+
+    def adopt(self, posterior: Posterior | None, mapped: int, clock: Clock) -> None:
+        """On shore. None stands for one that failed."""
+        self.posterior = posterior or self._blank_posterior(clock.origin)
+        self.mapped, self.dropped = mapped, 0 if posterior else mapped
+        self._revisions += 1
+        with suppress(Refused):
+            self.posterior.advance(clock.now)
 
     def drop_posterior(self) -> None:
         """Free its memory, and go on with one that knows no sample so far."""
@@ -210,6 +273,7 @@ class Variable:
             "posterior": self._before_ticks or self.posterior.snapshot(),
             "accepted": self.accepted,
             "withdrawn": [self.withdrawn, self.spikes, self.needs_rebuild],
+            "replaced": self.replaced,
             "rejections": dict(self.rejections),
             "ledger": self.ledger.snapshot(),
             "sources": [[name, source.snapshot()] for name, source in self.sources.items()],
@@ -219,19 +283,21 @@ class Variable:
         self.posterior.restore(snapshot["posterior"])
         self.accepted, self.rejections = snapshot["accepted"], Counter(snapshot["rejections"])
         self.withdrawn, self.spikes, self.needs_rebuild = snapshot["withdrawn"]
-        self.ledger = Ledger(snapshot["ledger"])
+        self.ledger, self.replaced = Ledger(snapshot["ledger"]), snapshot["replaced"]
+        self.mapped = self.accepted
         self.sources = {name: Source(self.site, state) for name, state in snapshot["sources"]}
 
     def _observe(self, record: MeasurementRecord, predict: bool) -> CellStep:
         assert record.place is not None
         sample, (ix, iy, step) = record.measurement, record.place
-        with self._dropping_on_fault():
-            for _ in range(sample.count or 1):
-                cell_step = self.posterior.observe(
-                    sample.value, cell=(ix, iy), step=step, depth=sample.depth, predict=predict
-                )
-            return cell_step
-        self.dropped += 1
+        if self.mapped is None:
+            with self.dropping_on_fault():
+                for _ in range(sample.count or 1):
+                    cell_step = self.posterior.observe(
+                        sample.value, cell=(ix, iy), step=step, depth=sample.depth, predict=predict
+                    )
+                return cell_step
+            self.dropped += 1
         level = int(self.site.depth_weights(ix, iy, sample.depth).argmax())
         return CellStep(math.nan, math.nan, math.nan, 1.0, count=1, level=level)
 
@@ -246,24 +312,25 @@ class Variable:
             return []
         rows = self._samples.rows
         is_spike = (rows["variable"] == self.index) & np.isin(rows["serial"], serials)
-        is_spike &= rows["step"] >= self.posterior.steps.start
+        is_spike &= self.can_take_back(rows)
         self._withdraw(rows, is_spike)
-        rows["flag"][is_spike] = SPIKE
+        rows["flag"][is_spike], rows["withdrawn_at"][is_spike] = SPIKE, self._samples.seq
         self.spikes += int(is_spike.sum())
         return rows["serial"][is_spike].tolist()
 
     def _withdraw(self, rows: SampleRows, is_named: Bools) -> None:
         """Those that have left the window stay, until a rebuild."""
-        leaving = is_named & (rows["flag"] == KEPT) & (rows["step"] >= self.posterior.steps.start)
-        observed = rows[leaving & (rows["serial"] > self.dropped)]
-        samples = observed[["ix", "iy", "step", "depth", "value"]].repeat(observed["count"])
-        with self._dropping_on_fault():
-            self.posterior.withdraw(samples.tolist())
+        leaving = is_named & (rows["flag"] == KEPT) & self.can_take_back(rows)
+        if self.mapped is None:
+            self._revisions += 1
+            observed = rows[leaving & (rows["serial"] > self.dropped) & (rows["step"] != UNPLACED)]
+            with self.dropping_on_fault():
+                self.posterior.withdraw(as_observed(observed))
         rows["flag"][leaving] = WITHDRAWN
         self.withdrawn += int(leaving.sum())
 
     @contextmanager
-    def _dropping_on_fault(self) -> Iterator[None]:
+    def dropping_on_fault(self) -> Iterator[None]:
         try:
             yield
         except Refused:

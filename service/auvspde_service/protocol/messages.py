@@ -88,6 +88,7 @@ class Measurement(Location):
 class Digest(Message):
     since: Annotated[int, Field(ge=0)] = 0
     bytes: Annotated[int, Field(ge=1)] = 340
+    mission: int | str | None = None
 
 
 class Merge(Message):

@@ -15,7 +15,12 @@ from auvspde.formats.logs import Log, LogOptions, open_log
 from auvspde.formats.packing import pack, unpack
 from auvspde.variables import variable_kind
 from auvspde_service.mission.mission import check_together
-from auvspde_service.mission.records import MeasurementRecord, TickRecord, WithdrawalRecord
+from auvspde_service.mission.records import (
+    MalformedRecord,
+    MeasurementRecord,
+    TickRecord,
+    WithdrawalRecord,
+)
 from auvspde_service.mission.settings import MissionSettings
 from auvspde_service.storage.folder import is_state_folder
 from auvspde_service.storage.recovery import StoredMission
@@ -79,7 +84,7 @@ class StateRecording:
         self._malformed = {name: Counter[str]() for name in self._names}
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
-        for record in self.stored.records():
+        for record, _ in self.stored.in_mission_order():
             match record:
                 case MeasurementRecord():
                     labels = {"id": record.id, "variable": record.variable}
@@ -90,7 +95,7 @@ class StateRecording:
                     yield {
                         "withdraw": record.withdrawal.as_request() | {"variable": record.variable}
                     }
-                case _:
+                case MalformedRecord():
                     self._malformed[record.variable][record.refused[0]] += 1
 
     def explain(self, index: int, settings: MissionSettings) -> list[str]:

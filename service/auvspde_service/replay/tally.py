@@ -9,7 +9,7 @@ import numpy as np
 
 from auvspde import Emulator, InputError, Refused
 from auvspde.formats.export import KEPT, SPIKE, WITHDRAWN
-from auvspde_service.mission.samples import Placement, SampleRows, Samples
+from auvspde_service.mission.samples import Placement, Provenance, SampleRows, Samples
 from auvspde_service.protocol.messages import Withdraw, parse_measurement
 from auvspde_service.replay.scores import PREDICTED, Scorecard
 
@@ -73,7 +73,7 @@ class Tally:
         ix, iy = details["cell"]
         place = ix, iy, details["step"], details.get("level", 0)
         placement = Placement(details["serial"], *place, details["time"], details["seconds"])
-        self.samples.add(parse_measurement(sent), sent.get("id"), 0, placement)
+        self.samples.add(parse_measurement(sent), sent.get("id"), 0, placement, Provenance())
         self._predicted.extend(details[name] for name in PREDICTED)
 
     def _reject(self, sent: Message, reason: str, message: str) -> None:

@@ -5,15 +5,22 @@ from array import array
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from auvspde import Emulator, Field, InputError, LearnedBias, Refused, Site
+from auvspde import Emulator, Field, LearnedBias, Refused, Site
 from auvspde.formats.export import KEPT
 from auvspde.types import Floats, Progress, no_progress
-from auvspde_service.mission.mission import Mission, Outcome
-from auvspde_service.mission.records import MeasurementRecord, Record, TickRecord, WithdrawalRecord
+from auvspde_service.mission.mission import Mission
+from auvspde_service.mission.records import (
+    MalformedRecord,
+    MeasurementRecord,
+    Record,
+    TickRecord,
+    WithdrawalRecord,
+)
 from auvspde_service.mission.results import as_sent, result_of
 from auvspde_service.mission.samples import SampleRows
 from auvspde_service.mission.settings import MissionSettings
@@ -73,9 +80,8 @@ def read_histories(
 ) -> list[History]:
     """Each variable's. A log is read as a daemon with default settings would see it."""
     run = _Run(recording, emulators)
-    for done, total in run.carry_out():
-        if done % 100 == 99:
-            progress(_TASK, done + 1, total)
+    for done, total in islice(run.carry_out(), 99, None, 100):
+        progress(_TASK, done, total + 1)
     histories = [run.history(variable) for variable in run.mission.variables]
     progress(_TASK, 1, 1)
     return histories
@@ -86,10 +92,8 @@ class _Run:
 
     def __init__(self, recording: Recording, emulators: Sequence[Emulator]) -> None:
         self._recording = recording
-        self._recovery = None
         if isinstance(recording, StateRecording):
-            self._recovery = recording.stored.recovery()
-            self.mission = self._recovery.mission
+            self.mission = recording.stored.blank_mission()
         else:
             self.mission = Mission(emulators, recording.settings)
         self._tallies = Tallies({each.site.variable: Tally(each) for each in emulators})
@@ -107,19 +111,15 @@ class _Run:
             messages = list(self._recording)
             for done, message in enumerate(messages):
                 if admitted := self.mission.admit(message):
-                    self._take_maps(admitted)
-                    self._note(admitted, self.mission.apply(admitted, predict=True))
+                    self._apply(admitted)
                 yield done, len(messages)
             return
-        assert self._recovery is not None
         stored = self._recording.stored
-        frames = self._recovery.run(stored.reader, predict=True, before=self._take_maps)
-        for done, (content, outcomes) in enumerate(frames):
-            for record, outcome in zip(content.records, outcomes, strict=True):
-                self._note(record, outcome)
-            if outcomes and not isinstance(content.records[0], TickRecord | WithdrawalRecord):
-                self._latencies.append((self.mission.clock.now, content.seconds))
-            yield done, stored.frames
+        for record, seconds in stored.in_mission_order():
+            self._apply(record)
+            if seconds is not None and isinstance(record, MeasurementRecord | MalformedRecord):
+                self._latencies.append((self.mission.clock.now, seconds))
+            yield stored.reader.serial, stored.frames
 
     def history(self, variable: Variable) -> History:
         index, posterior = variable.index, variable.posterior
@@ -146,14 +146,11 @@ class _Run:
             failure=None if is_unused else tally.why_nothing(),
         )
 
-    def _take_maps(self, record: Record) -> None:
+    def _apply(self, record: Record) -> None:
         if self.mission.settings.engine == "sweep":
             for maps in self._maps:
                 maps.take_before(record.clock.now - maps.lag)
-
-    def _note(self, record: Record, outcome: Outcome) -> None:
-        if outcome.status == "failed":
-            raise InputError("the journal has a record that cannot be carried out")
+        outcome = self.mission.apply(record, predict=True)
         for variable in self.mission.variables:
             if variable.fault:  # A daemon would go on without these samples. A report must not.
                 raise variable.fault
@@ -167,7 +164,7 @@ class _Run:
                 sent, variable = as_sent(self.mission, record), self.mission.of(record.variable)
                 self._tallies.add(sent, result)
                 self._tracks[variable.index].extend(_whereabouts(variable.site, sent))
-            case _:
+            case MalformedRecord():
                 self._tallies.add({"variable": record.variable}, result)
 
 

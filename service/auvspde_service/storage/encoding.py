@@ -10,30 +10,42 @@ from auvspde_service.mission.records import (
     MalformedRecord,
     MeasurementRecord,
     Record,
+    SenderRecord,
     TickRecord,
     WithdrawalRecord,
 )
 from auvspde_service.mission.settings import MissionSettings
+from auvspde_service.protocol.digest import MISSION_BITS
 
 # In a tuple, since only then does the configuration reach a dataclass.
 _ADAPTERS: dict[type, TypeAdapter[Any]] = {
     kind: TypeAdapter(tuple[kind], config=ConfigDict(allow_inf_nan=False))  # type: ignore[valid-type]
     for kind in get_args(Record)
 }
-_KINDS = {"withdraw": WithdrawalRecord, "tick": TickRecord, "measurement": MeasurementRecord}
+_KINDS = {
+    "heading": SenderRecord,
+    "withdraw": WithdrawalRecord,
+    "tick": TickRecord,
+    "measurement": MeasurementRecord,
+}
 _SECONDS = TypeAdapter[float](Annotated[float, Field(allow_inf_nan=False)])
+_MISSION = TypeAdapter[int | None](Annotated[int, Field(ge=0, lt=2**MISSION_BITS)] | None)
 
 
 class Content(NamedTuple):
-    """Of a frame: the `settings` of a daemon that started, or `records` that took `seconds`."""
+    """Of a frame: the `settings` of a daemon that started, or `records` that took `seconds`.
+
+    With the settings comes the id of its `mission`.
+    """
 
     records: Sequence[Record] = ()
     seconds: float = 0.0
     settings: MissionSettings | None = None
+    mission: int | None = None
 
     def encode(self) -> bytes:
         if self.settings is not None:
-            return pack({"settings": self.settings.model_dump()})
+            return pack({"settings": self.settings.model_dump(), "mission": self.mission})
         return pack({"entries": list(map(encode_record, self.records)), "seconds": self.seconds})
 
 
@@ -42,7 +54,8 @@ def decode(payload: bytes) -> Content | None:
     try:
         stored = dict(unpack(payload))
         if (settings := stored.get("settings")) is not None:
-            return Content(settings=MissionSettings.model_validate(settings))
+            mission = _MISSION.validate_python(stored.get("mission"))
+            return Content(settings=MissionSettings.model_validate(settings), mission=mission)
         records = [decode_record(dict(entry)) for entry in stored.get("entries", ())]
         return Content(records, _SECONDS.validate_python(stored.get("seconds", 0.0)))
     except (ValueError, TypeError):

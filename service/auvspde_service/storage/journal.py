@@ -19,7 +19,7 @@ from auvspde_service.storage.blocks import BLOCK_BYTES, Blocks
 
 # All versions have one layout. The number keeps an earlier release out of the folder, as that
 # would pass over records that it does not know, such as withdrawals.
-VERSION = 3
+VERSION = 4
 # 0xFF occurs in no UTF-8 text, so no id can pass for the start of a frame.
 _MAGIC = b"\xffJR"
 # Magic, version, emulator tag, serial, payload length, payload CRC; then the CRC of those.

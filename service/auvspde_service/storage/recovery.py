@@ -1,19 +1,22 @@
 """The one way from a checkpoint and a journal to a mission.
 
-It serves a start, a rebuild and a report alike. No record can make it fail.
+It serves a start and a rebuild alike. No record can make it fail.
 """
 
 import hashlib
 import logging
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
 from auvspde import Emulator, InputError
 from auvspde.formats.container import NewerFormat
-from auvspde_service.mission.mission import Mission, Outcome
-from auvspde_service.mission.records import Record, WithdrawalRecord
+from auvspde.work import Work
+from auvspde_service.mission.as_flown import as_flown
+from auvspde_service.mission.mission import Mission
+from auvspde_service.mission.records import Record, WithdrawalRecord, is_own
 from auvspde_service.mission.samples import MOST_SAMPLES
 from auvspde_service.mission.settings import MissionSettings
 from auvspde_service.storage import encoding
@@ -72,35 +75,30 @@ class Recovery:
             mission, self.why_unusable = None, str(error) or type(error).__name__
         self.mission = mission or self._blank()
 
-    def run(
-        self,
-        frames: Iterable[Frame],
-        predict: bool = False,
-        before: Callable[[Record], None] = lambda record: None,
-    ) -> Iterator[tuple[Content, Sequence[Outcome]]]:
-        """Apply each frame that is still to come, and yield it with its records' outcomes."""
+    def run(self, frames: Iterable[Frame]) -> Work[None]:
+        """Apply each frame that is still to come."""
         for frame in frames:
             if frame.serial <= self.serial:
                 self.readable += 1
-                yield Content(), ()
             elif content := decode(frame.payload):
                 self.skip_to(frame.serial - 1)
+                self.mission.id = self.mission.id if content.mission is None else content.mission
                 self.serial, self.readable = frame.serial, self.readable + 1
-                yield content, [self._apply(each, predict, before) for each in content.records]
+                for record in content.records:
+                    self._apply(record)
+            yield
 
     def skip_to(self, serial: int) -> None:
         """The journal once reached so far."""
         self.unseen += max(serial - self.serial, 0)
         self.serial = max(serial, self.serial)
 
-    def _apply(self, record: Record, predict: bool, before: Callable[[Record], None]) -> Outcome:
-        before(record)
+    def _apply(self, record: Record) -> None:
         try:
-            return self.mission.apply(record, predict)
+            self.mission.apply(record)
         except Exception:
             log.exception("a record of frame %d could not be applied", self.serial)
             self.unseen, self.readable = self.unseen + 1, self.readable - 1
-            return Outcome("failed")
 
     def _blank(self) -> Mission:
         mission = Mission(*self._setup)
@@ -128,9 +126,13 @@ class Recovery:
 
         stored = upgraded(stored, lambda: records_in(covered()), setup.emulators[0].site)
         unseen, settings = int(stored["unseen"]), MissionSettings(**stored["settings"])
-        if settings != setup.settings:
+        # An earlier release's shore kept only its newest samples in the table.
+        is_short = stored["mission"]["shore"] and stored["mission"]["samples"]["gone"][0]
+        if settings != setup.settings or is_short:
             if sum(1 for _ in covered()) >= serial - unseen:
-                log.info("the settings have changed: rebuilding from the journal")
+                log.info(
+                    "the checkpoint does not serve these settings: rebuilding from the journal"
+                )
                 return None
             # A rebuild would lose measurements. The depth band only judges those still to come.
             settings = settings.changed({"depth_band": setup.settings.depth_band})
@@ -163,6 +165,31 @@ class StoredMission:
     def records(self) -> Iterator[Record]:
         return records_in(self.reader)
 
-    def recovery(self) -> Recovery:
-        """From the journal's start, with every sample kept in the table."""
-        return Recovery(self._setup._replace(settings=self.settings), lambda: self.reader)
+    def in_mission_order(self) -> Iterator[tuple[Record, float | None]]:
+        """The records, each with the seconds that its frame took if it is a frame's last.
+
+        What was taken in on shore comes as a vehicle would have had it: in the order of time.
+        """
+        records = (
+            (record, content.seconds if record is content.records[-1] else None)
+            for content in filter(None, (decode(frame.payload) for frame in self.reader))
+            for record in content.records
+        )
+        on_shore, first_own = [], []
+        for record, seconds in records:
+            if is_own(record):
+                first_own.append((record, seconds))
+                break
+            on_shore.append(record)
+        if on_shore:
+            blank = Mission(*self._setup._replace(settings=self.settings))
+            yield from ((record, None) for record in as_flown(blank, on_shore))
+        yield from chain(first_own, records)
+
+    def blank_mission(self) -> Mission:
+        """For `in_mission_order`."""
+        mission = Recovery(
+            self._setup._replace(settings=self.settings), lambda: self.reader
+        ).mission
+        mission.keep_time()
+        return mission

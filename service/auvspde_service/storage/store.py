@@ -26,8 +26,6 @@ from auvspde_service.storage.journal import Frame, JournalReader, JournalWriter
 from auvspde_service.storage.recovery import Recovery, Setup, records_in
 
 RETRY_SECONDS = 5.0
-# A posterior with more of its memory than this leaves no room for a second beside it.
-_SHARE_BESIDE_REBUILD = 0.3
 LEAST_BYTES = 16e6
 
 log = logging.getLogger(__name__)
@@ -174,12 +172,16 @@ class Store:
 
     @property
     def is_rebuilding(self) -> bool:
-        return self._rebuild is not None
+        """From the journal or, on shore, from the table."""
+        return self._rebuild is not None or self.mission.is_behind
 
     @property
     def maps_wait(self) -> bool:
         """Whether the maps are gone until the rebuild ends. Measurements never wait."""
-        return self.is_rebuilding and self.mission.lacks_samples
+        is_in_flux = (
+            self.mission.shore and self.mission.is_behind and not self.mission.shore.is_drafting
+        )
+        return bool(is_in_flux) or (self.is_rebuilding and self.mission.lacks_samples)
 
     def check_can_rebuild(self) -> None:
         if self.journal.trouble or self.missing_frames:
@@ -189,6 +191,9 @@ class Store:
     def rebuild(self) -> Work[None]:
         """Carry on with the one that is in progress."""
         yield from self._rebuild or ()
+        yield from self.counted(self.mission.catch_up())
+        if self._take_faults():
+            self._plan_rebuild(is_damaged=True)
 
     def _plan_rebuild(self, is_damaged: bool) -> None:
         is_whole = not (self.journal.trouble or self.missing_frames)
@@ -206,6 +211,7 @@ class Store:
             self._rebuild = None
         if recovery.unseen <= self._unseen:
             self.checkpoints.redo_seconds = math.inf
+            recovery.mission.id = self.mission.id
             self._adopt(recovery.mission)
         elif from_start:
             self._missing = recovery.unseen  # The disk has lost these since the start.
@@ -223,12 +229,12 @@ class Store:
                 self._make_room()
                 yield
             recovery.skip_to(last)
+            yield from recovery.mission.catch_up()
         return recovery
 
     def _make_room(self) -> None:
         for variable in self.mission.variables:
-            if variable.posterior.upkeep.memory_share > _SHARE_BESIDE_REBUILD:
-                variable.drop_posterior()
+            variable.make_room()
 
     def _adopt(self, mission: Mission) -> None:
         """One that ran out of memory is made again with half, while that leaves any."""
@@ -259,7 +265,7 @@ class Store:
         began, reader = time.monotonic(), self._reader()
         recovery = Recovery(self.setup, self._reader, self.folder.checkpoint)
         covered = recovery.serial
-        for _ in recovery.run(reader):
+        for _ in chain(recovery.run(reader), recovery.mission.catch_up()):
             self._on_progress()
         recovery.skip_to(reader.serial)
 
@@ -290,7 +296,9 @@ class Store:
     def _open_journal(self, end: int, serial: int) -> None:
         path, checksum, made = self.folder.journal, self.setup.checksum, self.folder.made
         self.journal = JournalWriter(path, checksum, end, serial, made, self.wakeup)
-        self.journal.append(Content(settings=self.mission.settings).encode())
+        self.journal.append(
+            Content(settings=self.mission.settings, mission=self.mission.id).encode()
+        )
         self.checkpoints = Checkpoints(self.folder.checkpoint, self.journal, self.wakeup)
 
     def _stay_in_memory(self, error: OSError | InputError) -> None:

@@ -14,7 +14,7 @@ from auvspde.formats.export import KEPT, WITHDRAWN
 from auvspde_service.mission.clock import Clock, Resets
 from auvspde_service.mission.ledger import Ledger, id_hash
 from auvspde_service.mission.records import MeasurementRecord, Record, TickRecord
-from auvspde_service.mission.samples import COLUMNS, mission_seconds
+from auvspde_service.mission.samples import COLUMNS, OLD_DIGEST, mission_seconds
 
 Stored = dict[str, Any]
 _TRAIL = "seq", "serial", "variable", "source", "cell", "step", "level", "time", "depth", "value"
@@ -39,10 +39,12 @@ def upgraded(checkpoint: Stored, records: Callable[[], Iterable[Record]], site: 
 def _from_version_3(mission: Stored, site: Site) -> Stored:
     """Each variable had a copy of the clock, and its own list of the window's samples."""
     states = [mission, *mission["others"]]
-    timekeeper = {name: mission[name] for name in ("clock", "resets", "ticks", "keeps_time")}
+    timekeeper = {name: mission[name] for name in ("clock", "resets", "ticks")}
     for waiting in ("held", "early"):
         timekeeper[waiting] = [entry for state in states for entry in state[waiting]]
-    variables = [state | {"sources": [[None, state], *state["sources"]]} for state in states]
+    variables = [
+        state | {"sources": [[None, state], *state["sources"]], "replaced": 0} for state in states
+    ]
 
     numbers, forgotten = mission["trail"]
     columns = dict(zip(_TRAIL, np.reshape(numbers, (-1, len(_TRAIL))).T, strict=True))
@@ -63,8 +65,13 @@ def _from_version_3(mission: Stored, site: Site) -> Stored:
                 rows[["id", "time", "count"]][row] = hashed_id, time, count
             elif time is not None:
                 unlisted_times.append(time)
-    elapsed = rows["time"] - (Clock(*mission["clock"]).origin or 0)
-    rows["seconds"] = mission_seconds(elapsed, rows["step"], site.step_seconds)
+    rows["origin"] = Clock(*mission["clock"]).origin
+    elapsed = rows["time"] - rows["origin"]
+    rows["seconds"] = rows["elapsed"] = mission_seconds(elapsed, rows["step"], site.step_seconds)
+    rows["sender"], rows["is_full"] = np.where(rows["source"], OLD_DIGEST, 0), True
+    kept = rows[rows["flag"] == KEPT]
+    by_variable = (kept[kept["variable"] == index] for index in range(len(states)))
+    given = [[own["seq"], own["step"], np.ones(len(own), int)] for own in by_variable]
     span = min(unlisted_times, default=math.inf), max(unlisted_times, default=-math.inf)
     samples = {
         "columns": {name: rows[name] for name in COLUMNS.names or ()},
@@ -72,7 +79,8 @@ def _from_version_3(mission: Stored, site: Site) -> Stored:
         "seq": sum(state["accepted"] for state in states),
         "gone": [forgotten, *span],
     }
-    return {"timekeeper": timekeeper, "variables": variables, "samples": samples}
+    sharing: Stored = {"senders": [], "shore": None if mission["keeps_time"] else given}
+    return {"timekeeper": timekeeper, "variables": variables, "samples": samples, **sharing}
 
 
 def _since_one_vehicle(mission: Stored) -> Stored:

@@ -53,7 +53,9 @@ def test_maps_and_scales_are_as_if_it_had_come_in_time(seed, engine):
     for each in sent:
         predicts = rng.random() < 0.2
         seen = take(late, each, predicts)
-        assert "source" in each or not predicts or np.isfinite(seen.predicted_mean)
+        # An observation that was begun with no prediction may have none.
+        is_owed = predicts and "source" not in each and seen.count == 1
+        assert np.isfinite(seen.predicted_mean) or not is_owed
         if (chance := rng.random()) < 0.1:
             late, jobs = restored(late), []
         elif chance < 0.2:

@@ -104,7 +104,7 @@ def test_a_record_that_cannot_be_applied_is_told_as_missing(reopen, monkeypatch)
     observe(store, SENT)
     kill(store)
     monkeypatch.setattr(
-        Mission, "apply", lambda mission, record, _: sound(mission, record.id != "m3" and record)
+        Mission, "apply", lambda mission, record: sound(mission, record.id != "m3" and record)
     )
     store = reopen()
     assert health(store)["journal_missing_records"] == 1
