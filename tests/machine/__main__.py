@@ -1,4 +1,4 @@
-"""Long runs by hand: python -m tests.machine RUNS [FIRST_SEED]. A single run prints its trace."""
+"""By hand: python -m tests.machine [fleet] RUNS [FIRST_SEED]. One run prints its trace."""
 
 import logging
 import sys
@@ -9,10 +9,10 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from tests.machine.driver import run
+from tests.machine import driver, fleet
 
 
-def main(runs, first_seed=0):
+def main(run, runs, first_seed=0):
     threadpool_limits(1)
     logging.disable()
     failures = defaultdict(list)
@@ -34,4 +34,5 @@ def main(runs, first_seed=0):
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])))
+    is_fleet = sys.argv[1:2] == ["fleet"]
+    sys.exit(main(fleet.run if is_fleet else driver.run, *map(int, sys.argv[1 + is_fleet :])))

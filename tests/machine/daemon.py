@@ -2,16 +2,20 @@
 
 import itertools
 import math
+import random
 from contextlib import contextmanager
 from types import SimpleNamespace
+from typing import NamedTuple
 from unittest.mock import patch
 
 from auvspde import Posterior, Refused
+from auvspde.formats.export import KEPT
 from auvspde.formats.packing import pack, unpack
 from auvspde.posterior import sweep
 from auvspde_service.daemon import chores, handlers
+from auvspde_service.mission import mission
 from auvspde_service.mission.settings import MissionSettings
-from auvspde_service.protocol import messages
+from auvspde_service.protocol import digest, messages
 from auvspde_service.storage.recovery import Setup
 from auvspde_service.storage.store import Store
 from tests.stores import kill
@@ -28,11 +32,26 @@ PATIENCE_SLICES = 200
 REQUEST_SECONDS, IDLE_SECONDS = 0.001, 0.01
 
 
+class Held(NamedTuple):
+    """A record of a digest that counts: its sender's serial numbers, and its place in the maps."""
+
+    variable: str
+    sender: tuple
+    serials: range
+    step: int
+    rows: list
+
+
 class Daemon:
     """Requests and replies are the protocol's maps. Nothing it does depends on the wall clock."""
 
-    def __init__(self, folder, emulators, settings, memory_bytes=math.inf):
+    def __init__(self, folder, emulators, settings, memory_bytes=math.inf, name=None):
         self.folder = folder
+        self.timing = {"SLICE_SECONDS": math.inf, "QUERY_SLICE_SECONDS": -1}
+        """The handlers' limits. Each is always reached, or never."""
+        self.timing["DRAFT_PATIENCE_SECONDS"] = math.inf
+        self._name = name
+        self._mission_ids = SimpleNamespace(randbits=random.Random(name).getrandbits)
         self.memory_bytes = memory_bytes
         self._emulators = emulators
         self._settings = MissionSettings(**settings)
@@ -41,8 +60,10 @@ class Daemon:
         self._seconds = 0.0
 
     def start(self):
-        self._store = Store(self.folder, Setup(self._emulators, self._settings, self.memory_bytes))
-        self._handlers = handlers.Handlers(self._store)
+        setup = Setup(self._emulators, self._settings, self.memory_bytes)
+        with patch.object(mission, "secrets", self._mission_ids):
+            self._store = Store(self.folder, setup)
+        self._handlers = handlers.Handlers(self._store, name=self._name)
         self._health = self._handlers.health
         self._chores = chores.Chores(self._store, SimpleNamespace(map_topics=[]))
 
@@ -87,6 +108,29 @@ class Daemon:
         self._store._checkpoint()
         self._store.checkpoints.wait()
 
+    def sync(self):
+        """As when another client's change is answered."""
+        self._store.commit()
+
+    def count_records(self, data):
+        return len(digest.decode(data, [each.site for each in self._emulators]).records.first)
+
+    def held(self):
+        """No request tells which records count, so this reads the table."""
+        table, senders = self._store.mission.samples.rows, list(self._store.mission.senders)
+        table = table[(table["flag"] == KEPT) & (table["sender"] > 0)]
+        columns = "variable", "sender", "first", "last", "count", "ix", "iy", "step", "value"
+        return [
+            Held(
+                self._emulators[variable].site.variable,
+                senders[sender - 1],
+                range(first, last + 1),
+                row[2],
+                [row[:-1] if math.isnan(row[-1]) else row] * count,
+            )
+            for variable, sender, first, last, count, *row in table[[*columns, "depth"]].tolist()
+        ]
+
     @contextmanager
     def short_of_memory(self, allocator, spared_calls, is_lasting):
         """One of `ALLOCATORS` raises MemoryError after so many calls: once, or from then on."""
@@ -114,7 +158,7 @@ class Daemon:
         work = self._answer(request)
         while True:
             try:
-                with patch.multiple(handlers, SLICE_SECONDS=math.inf, QUERY_SLICE_SECONDS=-1):
+                with patch.multiple(handlers, **self.timing):
                     next(work)
             except StopIteration as done:
                 reply = unpack(pack(done.value))

@@ -106,7 +106,7 @@ class Driver:
         for variable in self._plan.variables:
             link.check_map(variable, self._clock.step)
         statuses = [link.status(variable) for variable in self._plan.variables]
-        if not all(map(_is_sound, statuses)):
+        if not all(map(is_sound, statuses)):
             has_cause = not MEMORY_TROUBLES.isdisjoint(self._plan.troubles)
             require(has_cause, "maps are inexact with no lack of memory", statuses)
             self._daemon.kill()
@@ -117,7 +117,7 @@ class Driver:
             for variable in self._plan.variables:
                 link.check_map(variable, self._clock.step)
                 status = link.status(variable)
-                require(_is_sound(status), "enough memory did not mend the maps", status["health"])
+                require(is_sound(status), "enough memory did not mend the maps", status["health"])
         link.check_counts()
         if link.twin is not None:
             link.twin.check_against(self._daemon)
@@ -310,21 +310,7 @@ class Driver:
         self._daemon.write_checkpoint()
 
     def restart(self):
-        end = self._rng.choice([self._daemon.kill, self._daemon.stop])
-        checkpoint = self._daemon.folder / "checkpoint"
-        end()
-        fate = self._rng.choice(["kept"] * 3 + ["lost", "damaged"]) if checkpoint.exists() else None
-        self._link.trace(f"{end.__name__}, checkpoint: {fate}")
-        if fate == "lost":
-            checkpoint.unlink()
-        elif fate == "damaged":
-            content = bytearray(checkpoint.read_bytes())
-            content[int(self._rng.uniform(0.1, 1) * len(content))] ^= 0xFF
-            checkpoint.write_bytes(content)
-        self._link.start()
-        if fate == "damaged":
-            status = self._link.status()
-            require(warns_of(status, "checkpoint"), "a damaged checkpoint has no warning", "")
+        self._link.restart()
 
     def _perhaps_restart(self, chance):
         may_restart = "restarts" in self._plan.troubles and not self._link.is_rebuilding
@@ -332,5 +318,5 @@ class Driver:
             self.restart()
 
 
-def _is_sound(status):
+def is_sound(status):
     return status["health"]["exact"] and not warns_of(status, "rebuild")

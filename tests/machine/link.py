@@ -11,15 +11,18 @@ from tests.machine.twin import Twin
 
 
 class Link:
-    def __init__(self, folder, plan, rng, trace):
+    def __init__(self, folder, plan, rng, trace, daemon=None):
+        """With a `daemon`, it is one of a fleet, and has no twin."""
         self._plan = plan
         self._rng = rng
         self.trace = trace
         emulators = list(plan.emulators.values())
-        self.daemon = Daemon(folder / "state", emulators, plan.settings, plan.memory_bytes)
+        self.daemon = daemon or Daemon(
+            folder / "state", emulators, plan.settings, plan.memory_bytes
+        )
         self._is_memory_small = "small memory" in plan.troubles
         # What a small memory refuses depends on the idle time, so no twin could agree.
-        self.twin = None if self._is_memory_small else Twin(folder / "twin", plan)
+        self.twin = None if daemon or self._is_memory_small else Twin(folder / "twin", plan)
         self.oracle = Oracle(plan.emulators, plan.settings["sensor_sd"], self._is_memory_small)
         is_right = "no fix at first" not in plan.troubles
         self.clock = ClockOracle(plan.settings.get("start"), is_right)
@@ -41,6 +44,23 @@ class Link:
                 self.daemon.start()
         except Exception as error:
             raise Fault(f"a start failed with {type(error).__name__}", error) from error
+
+    def restart(self):
+        end = self._rng.choice([self.daemon.kill, self.daemon.stop])
+        checkpoint = self.daemon.folder / "checkpoint"
+        end()
+        fate = self._rng.choice(["kept"] * 3 + ["lost", "damaged"]) if checkpoint.exists() else None
+        self.trace(f"{end.__name__}, checkpoint: {fate}")
+        if fate == "lost":
+            checkpoint.unlink()
+        elif fate == "damaged":
+            content = bytearray(checkpoint.read_bytes())
+            content[int(self._rng.uniform(0.1, 1) * len(content))] ^= 0xFF
+            checkpoint.write_bytes(content)
+        self.start()
+        if fate == "damaged":
+            is_told = warns_of(self.status(), "checkpoint")
+            require(is_told, "a damaged checkpoint has no warning", "")
 
     @contextmanager
     def shortage(self, chance):
@@ -102,7 +122,7 @@ class Link:
             step = self.clock.step_of(sample.sent)
             self.oracle.note_result(sample, result, allowed, step, is_retry)
         let_in = self._let_in()
-        if not (is_retry or self._is_memory_small):
+        if not (is_retry or self._is_memory_small or "peers" in self._plan.troubles):
             # The manual leaves open whether `recovered` counts the other variables' too.
             recovered = sum(result.get("recovered", 0) for result in results)
             counts = [let_in.count(variable) for variable in self._plan.variables]

@@ -34,6 +34,25 @@ TROUBLES = {
     "failing requests": 0.3,
     "failing starts": 0.15,
 }
+FLEET_TROUBLES = {
+    "two vehicles": 0.65,
+    "peers": 0.5,
+    "wipes": 0.25,
+    "shuffled variables": 0.3,
+    "missing variables": 0.3,
+    "coarse stamps": 0.15,
+    "no fix at first": 0.15,
+    "wild stamps": 0.4,
+    "jumps": 0.6,
+    "second clock": 0.3,
+    "sources": 0.15,
+    "spikes": 0.2,
+    "withdrawals": 0.7,
+    "restarts": 0.3,
+    "shore restarts": 0.6,
+    "impatient shore": 0.5,
+    "shore short of memory": 0.25,
+}
 
 
 @dataclass(frozen=True)
@@ -54,11 +73,31 @@ class Plan:
         return self.settings.get("steps", math.inf) - 1
 
 
-def draw_plan(rng):
-    troubles = [name for name, share in TROUBLES.items() if rng.random() < share]
+def _draw_troubles(rng, shares):
+    troubles = [name for name, share in shares.items() if rng.random() < share]
     if "coarse stamps" in troubles and "missing variables" in troubles:
         # Two readings with one stamp and no variable in common look like one reading.
         troubles.remove("missing variables")
+    return troubles
+
+
+def draw_fleet_plan(rng):
+    troubles = _draw_troubles(rng, FLEET_TROUBLES)
+    if "peers" in troubles and "two vehicles" not in troubles:
+        troubles.remove("peers")
+    if "peers" in troubles and "second clock" in troubles:
+        # The manual does not say what becomes of early samples that such a jump lets in.
+        troubles.remove("second clock")
+    variables = tuple(rng.sample(list(SPELLINGS), rng.choice([1, 1, 1, 1, 2, 2, 2, 3])))
+    if len(variables) == 1 and "missing variables" in troubles:
+        troubles.remove("missing variables")
+    settings = {"sensor_sd": rng.choice([0.0, 0.3]), "behind": rng.choice([2, 3]), "ahead": 2}
+    depths, kind = rng.choice([None, None, (0.5, 2.0)]), rng.choice(["white", "separable", "weak"])
+    return Plan(variables, depths, kind, settings, math.inf, tuple(troubles))
+
+
+def draw_plan(rng):
+    troubles = _draw_troubles(rng, TROUBLES)
     variables = tuple(rng.sample(list(SPELLINGS), rng.choice([2, 2, 2, 3])))
     depths = rng.choice([None, None, (0.5, 2.0)])
     settings = {"sensor_sd": rng.choice([0.0, 0.3])}

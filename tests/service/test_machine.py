@@ -1,10 +1,15 @@
-"""A few runs of the state machine. To rerun one by its seed: python -m tests.machine 1 SEED"""
+"""A few runs of the state machine. To rerun one: python -m tests.machine [fleet] 1 SEED"""
 
 import pytest
 
-from tests.machine.driver import run
+from tests.machine import driver, fleet
 
 
 @pytest.mark.parametrize("seed", range(36))
 def test_a_mission_keeps_the_manuals_promises(tmp_path, seed):
-    run(seed, tmp_path, print)
+    driver.run(seed, tmp_path, print)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_shore_ends_with_its_vehicles_map(tmp_path, seed):
+    fleet.run(seed, tmp_path, print)

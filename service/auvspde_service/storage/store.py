@@ -16,6 +16,7 @@ from typing import Any
 
 from auvspde import InputError, Refused
 from auvspde.work import Task, Work
+from auvspde_service.mission.merging import displacements
 from auvspde_service.mission.mission import Mission, Outcome
 from auvspde_service.mission.records import Record, WithdrawalRecord
 from auvspde_service.storage.background import Wakeup
@@ -286,6 +287,9 @@ class Store:
         self._adopt(self.mission)
         self._plan_rebuild(is_damaged)
         del recovery  # or its mission would outlive the rebuild
+        # The last run may have ended within a digest, before what that replaces was taken out.
+        for record in list(displacements(self.mission)):
+            self.apply(record)
         self._finish_rebuild()
 
     def _finish_rebuild(self) -> None:
