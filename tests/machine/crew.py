@@ -29,6 +29,7 @@ class Pilot(Driver):
         self._vehicle.time = self._first_time = time
         self._interrupt = interrupt
         self._seconds = {}
+        self._place = self._vehicle.place()
 
     @property
     def time(self):
@@ -53,6 +54,12 @@ class Pilot(Driver):
     def flight(self):
         samples = [(each, self._seconds[id(each)]) for each in self.own()]
         return Flight(self._clock.origin, self._clock.step, samples)
+
+    def _where(self):
+        """It lingers, so that thinned digests have averages of many samples."""
+        if self._rng.random() < 0.25:
+            self._place = super()._where()
+        return self._place
 
     def _note_mission_times(self):
         for sample in self.own():

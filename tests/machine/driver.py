@@ -128,6 +128,9 @@ class Driver:
 
     # Samples
 
+    def _where(self):
+        return self._vehicle.place()
+
     def _reading(self, stamp, is_whole=False):
         """One sample for each variable, all with the same id, stamp and place."""
         variables = list(self._plan.variables)
@@ -135,7 +138,7 @@ class Driver:
             self._rng.shuffle(variables)
         if "missing variables" in self._plan.troubles and not is_whole and self._rng.random() < 0.4:
             variables.remove(self._rng.choice(variables))
-        common = {"id": next(self._ids), **stamp, **self._vehicle.place()}
+        common = {"id": next(self._ids), **stamp, **self._where()}
         if not is_whole and self._rng.random() < 0.1:
             common["count"] = self._rng.randint(1, 3)
         # Evenly spread values never stand out from their neighbours by four usual changes.

@@ -8,7 +8,7 @@ from auvspde.formats.export import KEPT
 from auvspde_service.mission.mission import MAX_SOURCES, Mission
 from auvspde_service.mission.records import Part, SenderRecord, Withdrawal, WithdrawalRecord
 from auvspde_service.mission.samples import OLD_DIGEST, SampleRows
-from auvspde_service.mission.senders import Sender, ids_of, measurements_in
+from auvspde_service.mission.senders import Sender, ids_of, measurements_in, overlaps
 from auvspde_service.mission.variable import Variable
 from auvspde_service.protocol import digest, digest_v1
 
@@ -62,8 +62,12 @@ def _fallen(table: SampleRows, sender: Sender, variable: Variable) -> Iterator[W
     heading, is_of_variable = sender.heading, table["variable"] == variable.index
     rows = table[is_of_variable & (table["sender"] == sender.number)]
     is_kept, is_in_reach = rows["flag"] == KEPT, variable.can_take_back(rows)
-    for is_replacement, has_fallen in enumerate(sender.fallen(rows, variable.index)):
-        sender.stranded += int((has_fallen & is_kept & ~is_in_reach).sum())
+    is_withdrawn, is_replaced = sender.fallen(rows, variable.index)
+    stranded = rows[(is_withdrawn | is_replaced) & is_kept & ~is_in_reach]
+    sender.stranded += len(stranded)
+    # An average that cannot be taken out goes on standing for its samples.
+    is_replaced |= overlaps(rows, stranded["first"], stranded["last"]) & ~is_withdrawn
+    for is_replacement, has_fallen in enumerate((is_withdrawn, is_replaced)):
         if ids := ids_of(rows[has_fallen & is_kept & is_in_reach], heading.mission):
             yield Withdrawal(ids=ids, source=heading.source, is_replacement=bool(is_replacement))
 

@@ -42,8 +42,8 @@ class Sender:
         thinned = np.flatnonzero(~is_full)
         thinned = thinned[np.argsort(rows["first"][thinned])]
         serials = rows["first"][is_full]
-        is_replaced[thinned] = _overlaps(rows[thinned], serials, serials) | _coarser(rows[thinned])
-        is_withdrawn = _overlaps(rows, firsts, lasts)
+        is_replaced[thinned] = overlaps(rows[thinned], serials, serials) | _coarser(rows[thinned])
+        is_withdrawn = overlaps(rows, firsts, lasts)
         return is_withdrawn & ~is_replaced, is_replaced
 
 
@@ -119,7 +119,7 @@ def _recency(heading: Heading) -> tuple[Any, ...]:
     return heading.resets, heading.origin is not None, heading.is_origin_exact, heading.origin or 0
 
 
-def _overlaps(rows: SampleRows, firsts: Ints, lasts: Ints) -> Bools:
+def overlaps(rows: SampleRows, firsts: Ints, lasts: Ints) -> Bools:
     """Whether each row shares a serial number with any of these spans."""
     order = np.argsort(firsts)
     reach = np.append(0, np.maximum.accumulate(lasts[order]))

@@ -23,7 +23,7 @@ from tests.missions import (
     withdraw,
 )
 from tests.models import Dense
-from tests.stores import restored
+from tests.stores import kill, open_store, restored
 
 DAY = 86_400
 BARE = replace(SALT, has_mean=False, has_scale=False)
@@ -216,3 +216,29 @@ def test_a_vehicle_replaces_and_withdraws_a_peers_samples_within_its_window():
         merge(vehicle, whole(peer, "peer"))
     assert in_maps(one) == in_maps(other) == 238
     np.testing.assert_allclose(*(each.first.posterior.field().mean for each in (one, other)))
+
+
+def test_a_start_takes_out_what_half_a_digest_had_replaced(tmp_path):
+    vehicle, thinned = flown(track(40), size=200)
+    store = open_store(tmp_path, SALT, vehicle.settings)
+    for data in (*thinned, whole(vehicle)):
+        _, news, items = open_digest(store.mission, data, None, "auv")
+        for record in filter(None, (news, *(store.mission.admit(*item) for item in items))):
+            store.apply(record)
+    store.commit()
+    kill(store)
+    store = open_store(tmp_path, SALT, vehicle.settings)
+    store.close()
+    assert in_maps(store.mission) == 40
+    assert_same_maps(vehicle, store.mission)
+
+
+def test_a_vehicle_takes_no_sample_whose_average_has_left_its_window():
+    # The peer's one step lies across the vehicle's first two.
+    peer, (average,) = flown(track(20, 1, T + 40, cell=[3, 3], depth=0.0), "peer", size=40)
+    own = track(160)
+    feed(vehicle := mission(behind=2), own[:80])
+    assert merge(vehicle, average) == ["accepted"]
+    feed(vehicle, own[80:])
+    assert "accepted" not in merge(vehicle, whole(peer, "peer"))
+    assert in_maps(vehicle) == 161
