@@ -3,7 +3,7 @@
 import secrets
 import time
 import weakref
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from types import TracebackType
 from typing import Any, Literal, NotRequired, Self, TypedDict, cast
@@ -92,7 +92,7 @@ class Client(_Connection):
         self.variable = variable
         self.endpoint, self.timeout, self.retries = endpoint, timeout, retries
         self._keys = keys
-        self._socket = _connect(zmq.DEALER, endpoint, keys)
+        self._socket = self._open()
 
     def close(self) -> None:
         self._socket.close()
@@ -217,8 +217,14 @@ class Client(_Connection):
             "and is the key listed?"
         )
 
+    def _open(self) -> zmq.Socket:
+        return _connect(zmq.DEALER, self.endpoint, self._keys, self._prepare)
+
+    def _prepare(self, socket: zmq.Socket) -> None:
+        """For a subclass: each socket comes here before it connects."""
+
     def _reconnect(self) -> None:
-        fresh = _connect(zmq.DEALER, self.endpoint, self._keys)
+        fresh = self._open()
         self._socket.close()
         self._socket = fresh
 
@@ -284,12 +290,16 @@ class Subscriber(_Connection):
         return publication.topic.decode(), unpack(publication.payload)
 
 
-def _connect(kind: int, endpoint: str, keys: Keys | None) -> zmq.Socket:
+def _connect(
+    kind: int, endpoint: str, keys: Keys | None, prepare: Callable[[zmq.Socket], None] | None = None
+) -> zmq.Socket:
     socket: zmq.Socket = zmq.Context.instance().socket(kind)
     socket.linger, socket.ipv6, socket.rcvhwm = 0, "[" in endpoint, _UNREAD_IN_ZEROMQ
     try:
         if keys is not None:
             keys.apply(socket)
+        if prepare is not None:
+            prepare(socket)
         socket.connect(endpoint)
     except BaseException as error:
         socket.close()

@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from auvspde import InputError
-from auvspde_service.client import Client
+from auvspde_service.client.link import LinkClient
 from auvspde_service.commands import connection
 from auvspde_service.commands.terminal import print_result, start_logging, stop_on_signal
 
@@ -19,7 +19,8 @@ def relay(
     origin: Annotated[str, Argument(metavar="FROM", help="The request socket to copy from.")],
     target: Annotated[str, Argument(metavar="TO", help="The request socket to copy to.")],
     size: Annotated[
-        int, Option("--bytes", min=32, max=_MOST_BYTES, help="The most in one digest.")
+        int,
+        Option("--bytes", min=32, max=_MOST_BYTES, help="The most in one digest. More is thinned."),
     ] = _MOST_BYTES,
     every: Annotated[float, Option(metavar="SECONDS", help="The pause between digests.")] = 1.0,
     once: Annotated[bool, Option("--once", help="Copy what there is, and exit.")] = False,
@@ -34,10 +35,10 @@ def relay(
         raise InputError("FROM and TO must differ, and --every must be a positive number")
     if bool(key) != bool(from_key or to_key):
         raise InputError("CURVE needs --key, and --from-key or --to-key")
-    keys = [connection.client_keys(key, at) if at else None for at in (from_key, to_key)]
+    keys = [connection.client_keys(key, path) if path else None for path in (from_key, to_key)]
     stop = stop_on_signal()
     start_logging()
-    with Client(origin, 5.0, 0, keys[0]) as sender, Client(target, 5.0, 0, keys[1]) as receiver:
+    with LinkClient(origin, keys[0], stop) as sender, LinkClient(target, keys[1], stop) as receiver:
         copier = Relay(sender, receiver, size)
         if once:
             copier.catch_up()
