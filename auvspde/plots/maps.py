@@ -105,12 +105,12 @@ def top_level(values: Floats) -> Floats:
     return values if values.ndim == 2 else values[0]
 
 
-def draw_track(panel: Axes, site: Site, track: Floats) -> list:
+def draw_track(panel: Axes, site: Site, track: Floats, colour: str = "white") -> list:
     """`track` is `[n, 2]` in metres; the dot marks its end. Returns the lines drawn."""
     x, y = track.T / length_unit(site)[1]
     outline = [patheffects.withStroke(linewidth=2.6, foreground="black")]
-    line = panel.plot(x, y, color="white", linewidth=1.2, path_effects=outline)
-    return line + panel.plot(x[-1:], y[-1:], "o", color="white", markeredgecolor="black")
+    line = panel.plot(x, y, color=colour, linewidth=1.2, path_effects=outline)
+    return line + panel.plot(x[-1:], y[-1:], "o", color=colour, markeredgecolor="black")
 
 
 def draw_graticule(panel: Axes, site: Site) -> None:

@@ -20,17 +20,26 @@ _RECENT = 9
 @dataclass
 class _Contact:
     heard_at: float | None = None
-    times: int = 0
-    """How many seconds have had news of it."""
+    unbroken_since: float = 0.0
+    """When the last pause ended."""
+    gaps: deque[float] = field(default_factory=lambda: deque(maxlen=_RECENT))
+    """The last waits that were too short to be pauses."""
     pauses: deque[float] = field(default_factory=lambda: deque(maxlen=_RECENT))
+    clock: object = None
     lead: float | None = None
-    """What its clock last showed, less this process's."""
+    """The most that this `clock` has shown, less this process's: a delay only lessens it."""
+
+    @property
+    def pace(self) -> float | None:
+        if self.pauses:
+            return statistics.median_high(self.pauses)
+        return max(self.gaps) if len(self.gaps) == _RECENT else None
 
     @property
     def patience(self) -> float:
-        if self.pauses:
-            return SILENT_PAUSES * statistics.median_high(self.pauses)
-        return LEAST_SILENCE_SECONDS if self.times >= _RECENT else FIRST_SILENCE_SECONDS
+        if self.pace is None:
+            return FIRST_SILENCE_SECONDS
+        return max(SILENT_PAUSES * self.pace, LEAST_SILENCE_SECONDS)
 
 
 class Contacts:
@@ -42,31 +51,43 @@ class Contacts:
 
     def note_news(self, source: str) -> None:
         contact, now = self._contacts[source], time.monotonic()
-        if contact.heard_at is not None and now - contact.heard_at > LEAST_SILENCE_SECONDS:
-            contact.pauses.append(now - contact.heard_at)
-        contact.times += contact.heard_at is None or int(now) != int(contact.heard_at)
+        if contact.heard_at is None:
+            contact.unbroken_since = now
+        elif (waited := now - contact.heard_at) > LEAST_SILENCE_SECONDS:
+            contact.pauses.append(waited)
+            contact.unbroken_since = now
+        elif int(now) != int(contact.heard_at):  # One batch counts once.
+            contact.gaps.append(waited)
+        # On a link that now stays up, old outages are not its pace.
+        if now - contact.unbroken_since > contact.patience:
+            contact.pauses.clear()
         contact.heard_at = now
 
     def note_heading(self, heading: Heading) -> None:
         self.note_news(heading.source)
+        contact, clock = self._contacts[heading.source], (heading.mission, heading.resets)
         if heading.origin is not None:
-            self._contacts[heading.source].lead = (
-                heading.origin + heading.present - time.monotonic()
-            )
+            lead = heading.origin + heading.present - time.monotonic()
+            if contact.clock != clock or contact.lead is None or lead > contact.lead:
+                contact.clock, contact.lead = clock, lead
 
     def seconds_since(self, source: str) -> float | None:
         heard_at = self._contacts[source].heard_at
         return None if heard_at is None else time.monotonic() - heard_at
 
     def is_silent(self, source: str) -> bool:
-        contact = self._contacts[source]
-        return time.monotonic() - (contact.heard_at or self._started) > contact.patience
+        return self._waited(source) > self._contacts[source].patience
 
     def silence(self, source: str) -> str:
-        contact = self._contacts[source]
-        seconds = time.monotonic() - (contact.heard_at or self._started)
-        usual = f", where {duration(contact.patience / SILENT_PAUSES)} is usual"
-        return f"nothing new has come for {duration(seconds)}{usual * bool(contact.pauses)}"
+        text, pace = (
+            f"nothing new has come for {duration(self._waited(source))}",
+            self._contacts[source].pace,
+        )
+        return text if pace is None else f"{text}, where {duration(pace)} is usual"
+
+    def _waited(self, source: str) -> float:
+        seconds = self.seconds_since(source)
+        return time.monotonic() - self._started if seconds is None else seconds
 
     def disagreements(self, least_seconds: float) -> Iterator[tuple[str, str, float]]:
         """Each source whose clock seems behind the foremost one, that one, and by how much."""

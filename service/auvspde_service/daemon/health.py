@@ -37,6 +37,8 @@ class _Stream:
     unused: int = 0
     """How many in a row were not accepted."""
     last_fate: str = ""
+    rejected: int = 0
+    """The source's count, which a repeat of a rejected sample does not raise."""
 
 
 class Health:
@@ -61,8 +63,11 @@ class Health:
         source = sender if isinstance(sender, str) and sender in variable.sources else None
         stream, label = self._streams[source, variable.name], _label(source, variable.name)
         stream.heard_at = time.monotonic()
-        if source is not None and outcome.status != "duplicate":
-            self.contacts.note_news(source)
+        if source is not None:
+            rejected = variable.sources[source].rejected
+            if outcome.accepted or (outcome.refusal and rejected > stream.rejected):
+                self.contacts.note_news(source)
+            stream.rejected = rejected
         if outcome.accepted:
             stream.accepted_at, stream.unused = stream.heard_at, 0
             if spikes := len(outcome.accepted.spikes):
@@ -99,7 +104,9 @@ class Health:
         """What is wrong at present, in sentences."""
         while store.faults:
             self.note_fault(*store.faults.popleft())
-        found = dict(chain(_of_folder(store), self._of_sources(store.mission)))
+        found = dict(
+            chain(_of_folder(store), self._of_contacts(store.mission), _of_left_out(store.mission))
+        )
         if store.mission.timekeeper.has_second_clock:
             found["ticks"] = Notice("ticks disagree with the mission's clock, and are refused")
         for variable in store.mission.variables:
@@ -128,32 +135,33 @@ class Health:
             text = f"no measurement has come for {seconds:.0f} s"
             yield "quiet", Notice(text, "measurements arrive again")
 
-    def _of_sources(self, mission: Mission) -> _Found:
-        if mission.shore:
-            for name in filter(self.contacts.is_silent, filter(None, mission.samples.sources)):
+    def _of_contacts(self, mission: Mission) -> _Found:
+        for name in mission.samples.sources:
+            if name is not None and self.contacts.is_silent(name):
                 text = _label(name, None) + self.contacts.silence(name)
                 yield f"silent {name}", Notice(text, f"source {name} is heard again")
-            for source, count in mission.shore.unused.items():
-                text = (
-                    f"{count:,} samples are left out of the maps: they lie a month or more "
-                    "before the newest mission, or outside this daemon's steps or memory"
-                )
-                yield f"left out {source}", Notice(_label(source, None) + text)
         least = max(CLOCKS_AGREE_SECONDS, mission.first.site.step_seconds)
         for name, other, seconds in self.contacts.disagreements(least):
             text = f"the clocks disagree: its clock is {duration(seconds)} behind that of {other}, "
             text += "unless its digests are that late"
             yield f"clock {name}", Notice(_label(name, None) + text, "the clocks agree again")
-        for sender in mission.senders.values():
-            if sender.stranded:
-                text = (
-                    f"{sender.stranded:,} samples that it has withdrawn had left the window, and "
-                    "are still in the maps: a longer --behind would have helped"
-                )
-                yield (
-                    f"stranded {sender.number}",
-                    Notice(_label(sender.heading.source, None) + text),
-                )
+
+
+def _of_left_out(mission: Mission) -> _Found:
+    """What other sources have sent, and the maps do not reflect."""
+    for source, count in mission.shore.unused.items() if mission.shore else ():
+        text = (
+            f"{count:,} samples are left out of the maps: they lie a month or more "
+            "before the newest mission, or outside this daemon's steps or memory"
+        )
+        yield f"left out {source}", Notice(_label(source, None) + text)
+    for sender in mission.senders.values():
+        if sender.stranded:
+            text = _label(sender.heading.source, None) + (
+                f"{sender.stranded:,} samples that it has withdrawn had left the window, and "
+                "are still in the maps: a longer --behind would have helped"
+            )
+            yield f"stranded {sender.number}", Notice(text)
 
 
 def _of_sensors(variable: Variable) -> _Found:
@@ -167,13 +175,14 @@ def _of_sensors(variable: Variable) -> _Found:
 
 
 def _remedy(source: Source) -> str:
-    if source.wanted_behind > MAX_WINDOW_STEPS:
+    start = source.wanted_start
+    # Another start moves the edges of the steps, which may cost one more.
+    behind = source.wanted_behind + (start is not None)
+    if behind > MAX_WINDOW_STEPS or (start or 0) < 0:
         return "no window is that long, so check its clock, or merge them on shore"
-    flags = f"--behind {source.wanted_behind}"
-    if source.wanted_start is not None and source.wanted_start >= 0:
-        flags += (
-            f" --start {datetime.fromtimestamp(int(source.wanted_start), UTC):%Y-%m-%dT%H:%M:%S}"
-        )
+    flags = f"--behind {behind}"
+    if start is not None:
+        flags += f" --start {datetime.fromtimestamp(int(start), UTC):%Y-%m-%dT%H:%M:%S}"
     return f"{flags} would have kept them"
 
 

@@ -10,16 +10,20 @@ from typing import Any
 from urllib.parse import parse_qsl, urlsplit
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from auvspde import Georeference, Refused, Site
 from auvspde.plots.maps import draw_graticule, draw_map, draw_track, literal, map_figure
-from auvspde_service.client import Client, NoReply
+from auvspde_service.client import Client, FieldReply, NoReply
 from auvspde_service.report.page import png
 
 _POLICY = (
     "default-src 'none'; img-src data:; connect-src 'self'; "
     "script-src 'unsafe-inline'; style-src 'unsafe-inline'"
 )
+# Bright, to stand out from the maps. Further tracks take them again, with another marker.
+_COLOURS = "white", "#ff8c00", "#ff4fd8", "#00e5ff", "#ffe600", "#e01010", "#60ff60", "#909090"
+_MARKERS = "os^Dv"
 
 
 class View:
@@ -33,28 +37,43 @@ class View:
         with self._lock:
             self._client.variable = variable
             try:
-                return self._state(level)
+                return self._state(self._status(), level)
             except NoReply:
                 return {"trouble": f"The daemon at {self._client.endpoint} does not answer."}
             except Refused as refusal:
                 return {"trouble": f"The daemon refused: {refusal}."}
 
-    def _state(self, level: int) -> dict[str, Any]:
-        status = self._client.status()
+    def _status(self) -> dict[str, Any]:
+        try:
+            return self._client.status()
+        except Refused as refusal:
+            if refusal.reason != "unknown_variable":
+                raise
+        # The daemon was started anew, with other variables.
+        self._client.variable = None
+        return self._client.status()
+
+    def _state(self, status: dict[str, Any], level: int) -> dict[str, Any]:
         depths, health = status.get("depths", []), status["health"]
         level = min(max(level, 0), max(len(depths) - 1, 0))
-        version = [status.get(at) for at in ("emulator", "seq", "withdrawn", "step")], level
+        field, tracks = self._client.field(), self._client.request("tracks")["tracks"]
+        # A shore's maps can change while all its counts stand still, so compare the maps.
+        content = [field["mean"].tobytes(), field["variance"].tobytes(), field.get("informed")]
+        version = status["emulator"], status["variable"], status["name"], level, content, tracks
         if version != self._drawn[0]:
-            self._drawn = version, self._maps(status, level)
+            self._drawn = version, self._maps(status, level, field, tracks)
         ages = [
-            f"{name}: taken {_time(at['last_time'])}, heard {_age(at['age_seconds'])}"
-            for name, at in status["sources"].items()
+            f"{name}: taken {_time(source['last_time'])}, heard {_age(source['age_seconds'])}"
+            + (" (silent)" if source.get("silent") else "")
+            for name, source in status["sources"].items()
         ]
         if (own := health["measurement_age_seconds"]) is not None or not ages:
             ages.insert(0, f"{status['name']} (this daemon): accepted {_age(own)}")
-        when = f"step {status['step']}, begun {_time(status['time'])}"
+        when = f"step {field['step']}, begun {_time(field['time'])}"
         return {
             "variables": status["variables"],
+            "variable": status["variable"],
+            "level": level,
             "levels": [f"{depth:.3g} m" for depth in depths],
             "caption": f"{when}; {status['accepted']:,} samples",
             "ages": ages,
@@ -62,10 +81,14 @@ class View:
             "maps": self._drawn[1],
         }
 
-    def _maps(self, status: dict[str, Any], level: int) -> str | None:
-        reply, field = self._client.site(), self._client.field()
+    def _maps(
+        self, status: dict[str, Any], level: int, field: FieldReply, tracks: list[dict[str, Any]]
+    ) -> str | None:
+        reply = self._client.site()
         water = reply["water"].reshape(-1, len(reply["y"]), len(reply["x"]))
-        mean, variance = (field[at].reshape(water.shape)[level] for at in ("mean", "variance"))
+        mean, variance = (
+            each.reshape(water.shape)[level] for each in (field["mean"], field["variance"])
+        )
         if np.isnan(mean).all():
             return None
         located = Georeference(reply["lat"], reply["lon"]) if "lat" in reply else None
@@ -73,24 +96,34 @@ class View:
         blank = np.where(water[0], 0.0, np.nan)
         site = Site(reply["x"], reply["y"], blank, 1.0, georeference=located, **labels)
         figure, panels = map_figure(site, 2, 2)
-        draw_map(panels[0], site, mean, f"Mean {site.variable}")
+        depth = f" at {status['depths'][level]:.3g} m" if "depths" in status else ""
+        draw_map(panels[0], site, mean, f"Mean {site.variable}{depth}")
         title = "Standard deviation" + (
             "" if field.get("informed", True) else ", with no units yet"
         )
         draw_map(panels[1], site, np.sqrt(variance), title, "sd")
         draw_graticule(panels[0], site)
-        for track in self._client.request("tracks")["tracks"]:
-            ix, iy = np.transpose(track["cells"])
-            for panel in panels:
-                dot = draw_track(panel, site, np.column_stack([site.x[ix], site.y[iy]]))[-1]
-            name = literal(track["source"] or status["name"])
-            style: dict[str, Any] = {
-                "textcoords": "offset points",
-                "backgroundcolor": "white",
-                "fontsize": 8,
-            }
-            panels[1].annotate(name, dot.get_xydata()[0], (8, 8), **style)
+        _draw_tracks(panels, site, tracks, status["name"])
         return png(figure.savefig)
+
+
+def _draw_tracks(
+    panels: list[Axes], site: Site, tracks: list[dict[str, Any]], own_name: str
+) -> None:
+    dots, names = [], []
+    for number, track in enumerate(tracks):
+        ix, iy = np.transpose(track["cells"])
+        turn, colour = divmod(number, len(_COLOURS))
+        for panel in panels:
+            dot = draw_track(
+                panel, site, np.column_stack([site.x[ix], site.y[iy]]), _COLOURS[colour]
+            )[-1]
+            dot.set_marker(_MARKERS[turn % len(_MARKERS)])
+        dots.append(dot)
+        # A legend leaves out a label that begins with an underscore.
+        names.append(" " + literal(track["source"] or own_name))
+    if dots:
+        panels[0].figure.legend(dots, names, loc="outside lower center", ncols=4, frameon=False)
 
 
 def _age(seconds: float | None) -> str:
