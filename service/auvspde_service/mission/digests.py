@@ -10,7 +10,7 @@ import numpy as np
 
 from auvspde import Refused, Site
 from auvspde.formats.export import KEPT
-from auvspde.types import Floats, Ints
+from auvspde.types import Bools, Floats
 from auvspde_service.mission.mission import Mission
 from auvspde_service.mission.samples import SampleRows
 from auvspde_service.protocol import digest
@@ -38,20 +38,54 @@ def make_digest(
     since = since if of_mission in (None, mission.id) else 0
     if since > samples.seq:
         raise Refused("invalid", f"since is past this mission's seq, {samples.seq}: start from 0")
-    own = samples.rows[samples.rows["source"] == 0]
+    own = _rows(samples.rows, samples.rows["source"] == 0)
     packer = _Packer(mission, name, size)
     reply = {"mission": mission.id, "seq": samples.seq, "missed": max(samples.forgotten - since, 0)}
     news, older = _withdrawals(own, since)
-    new = own[(own["seq"] > since) & (own["flag"] == KEPT)]
-    if data := _full(packer, new[: digest.MAX_RECORDS], news, older):
-        if len(new) > digest.MAX_RECORDS:
-            reply["seq"] = int(new["seq"][digest.MAX_RECORDS - 1])
+    sent_before = int(np.count_nonzero(own["seq"] <= since))
+    earlier, new = own[:sent_before], own[sent_before:]
+    kept = np.flatnonzero(new["flag"] == KEPT)
+    if data := _full(packer, new.take(kept[: digest.MAX_RECORDS]), news, older):
+        if len(kept) > digest.MAX_RECORDS:
+            reply["seq"] = int(new["seq"][kept[digest.MAX_RECORDS - 1]])
         return reply | {"data": data, "full": True, "missed_withdrawals": 0}
     # The receiver has had no record of a sample that was withdrawn before it could be sent.
     urgent = [span for span in news if span.first <= since]
     others = [span for span in news if span.first > since] + older
-    data, sent = _thinned(packer, own, since, urgent, others)
+    repeated = _Candidates(_last_steps(earlier), packer.sites, turn=since)
+    data, sent = _thinned(packer, repeated, _Candidates(new, packer.sites), urgent, others)
     return reply | {"data": data, "full": False, "missed_withdrawals": max(len(urgent) - sent, 0)}
+
+
+def _rows(table: SampleRows, is_wanted: Bools) -> SampleRows:
+    """Copying whole rows is most of a digest's cost, and a mask does it slowest."""
+    return table if is_wanted.all() else table.take(np.flatnonzero(is_wanted))
+
+
+def _last_steps(samples: SampleRows) -> SampleRows:
+    """With any late samples among them, since a record may skip none in its range."""
+    is_recent = samples["step"] > samples["step"].max(initial=0) - REPEATED_STEPS
+    return samples[np.argmax(is_recent) :] if is_recent.any() else samples[:0]
+
+
+class _Candidates:
+    """The records of consecutive samples, of which a thinned digest has room for some."""
+
+    def __init__(self, samples: SampleRows, sites: Sequence[Site], turn: int = 0) -> None:
+        self._records = records = _averaged(samples, sites)
+        depths = np.zeros(1) if sites[0].depths is None else sites[0].depths
+        levels = np.searchsorted((depths[1:] + depths[:-1]) / 2, np.nan_to_num(records.depth))
+        self._by_level = np.argsort(levels, kind="stable")
+        # Multiples of the golden ratio are spread evenly, however many samples lie between them.
+        self._phase = (int(records.last.max(initial=0)) + turn) * (5**0.5 - 1) / 2 % 1
+
+    def __len__(self) -> int:
+        return len(self._by_level)
+
+    def spread(self, count: int) -> Records:
+        """Evenly along the track at each level. Which come first changes from digest to digest."""
+        chosen = ((np.arange(count) + self._phase) * len(self) / max(count, 1)).astype(int)
+        return self._records.rows(np.sort(self._by_level[chosen]))
 
 
 class _Packer:
@@ -102,32 +136,32 @@ def _full(
 
 
 def _thinned(
-    packer: _Packer, own: SampleRows, since: int, urgent: list[Withdrawn], others: list[Withdrawn]
+    packer: _Packer,
+    repeated: _Candidates,
+    new: _Candidates,
+    urgent: list[Withdrawn],
+    others: list[Withdrawn],
 ) -> tuple[bytes, int]:
     """The digest, and how many withdrawals it has. Those that are `urgent` come before samples."""
-    new = _averaged(own[own["seq"] > since], packer.sites)
-    earlier = own[own["seq"] <= since]
-    last_steps = earlier["step"] > earlier["step"].max(initial=0) - REPEATED_STEPS
-    repeated = _averaged(earlier[last_steps], packer.sites)
     spare = int(OLD_WITHDRAWALS_SHARE * packer.size / _WITHDRAWAL_BYTES) * (packer.size > 40)
     withdrawn = (urgent + others[:spare])[: digest.MAX_WITHDRAWN]
 
     def with_records(count: int, precision: Precision, withdrawn: list[Withdrawn]) -> bytes | None:
-        repeats = min(int(REPEATED_SHARE * count), len(repeated.first))
-        repeats = max(repeats, count - len(new.first))
-        parts = _spread(repeated, repeats, since, packer), _spread(new, count - repeats, 0, packer)
+        repeats = min(int(REPEATED_SHARE * count), len(repeated))
+        repeats = max(repeats, count - len(new))
+        parts = repeated.spread(repeats), new.spread(count - repeats)
         records = Records._make(map(np.concatenate, zip(*parts, strict=True)))
         # A count matters little, so it is the first thing to go when there is hardly any room.
         records = records._replace(samples=np.ones(count, int)) if count <= 3 else records
         return packer.packed(records, withdrawn, precision)
 
-    most = min(len(new.first) + len(repeated.first), digest.MAX_RECORDS, 2 * packer.size)
+    most = min(len(new) + len(repeated), digest.MAX_RECORDS, 2 * packer.size)
     for relative in _THINNED:
         precision = relative._replace(
             tick=relative.tick + math.floor(math.log2(packer.step_seconds))
         )
         fitted = partial(with_records, precision=precision, withdrawn=withdrawn)
-        if data := _most(fitted, min(len(new.first), 1), most)[0]:
+        if data := _most(fitted, min(len(new), 1), most)[0]:
             return data, len(withdrawn)
     if urgent:
         data, sent = _most(lambda count: with_records(0, precision, urgent[:count]), 1, len(urgent))
@@ -148,12 +182,14 @@ def _most(packed: Callable[[int], bytes | None], least: int, most: int) -> tuple
 def _withdrawals(own: SampleRows, since: int) -> tuple[list[Withdrawn], list[Withdrawn]]:
     """The runs that were withdrawn from `since` on, newest first; and the others, in turn."""
     found = []
-    for variable in np.unique(own["variable"][own["flag"] != KEPT]).tolist():
-        rows = own[own["variable"] == variable]
-        edges = np.flatnonzero(np.diff(rows["flag"] != KEPT, prepend=False, append=False))
+    is_withdrawn = own["flag"] != KEPT
+    for variable in np.unique(own["variable"][is_withdrawn]).tolist():
+        indices = np.flatnonzero(own["variable"] == variable)
+        edges = np.flatnonzero(np.diff(is_withdrawn[indices], prepend=False, append=False))
         for start, stop in edges.reshape(-1, 2).tolist():
-            span = Withdrawn(variable, int(rows["seq"][start]), int(rows["seq"][stop - 1]))
-            found.append((int(rows["withdrawn_at"][start:stop].max()), span))
+            run = indices[start:stop]
+            span = Withdrawn(variable, int(own["seq"][run[0]]), int(own["seq"][run[-1]]))
+            found.append((int(own["withdrawn_at"][run].max()), span))
     found.sort(reverse=True)
     news = [span for seq, span in found if seq >= since]
     older = [span for _, span in found[len(news) :]]
@@ -184,25 +220,12 @@ def _averaged(samples: SampleRows, sites: Sequence[Site]) -> Records:
         with np.errstate(invalid="ignore"):
             return np.bincount(run, np.where(used, used * numbers, 0)) / np.bincount(run, used)
 
-    firsts, lasts = samples[starts], samples[np.roll(starts, -1)]
+    firsts = {name: samples[name][starts] for name in ("seq", "step", "ix", "iy")}
+    lasts = samples["seq"][np.roll(starts, -1)]
     counts = np.max([np.bincount(run, weights * each) for each in is_of.T], axis=0).astype(int)
     values = np.column_stack([mean(samples["value"], each) for each in is_of.T])
     has_levels = any(site.depths is not None for site in sites)
     place = firsts["ix"], firsts["iy"], mean(samples["depth"], has_levels)
     seconds = np.fmax(mean(samples["seconds"]), firsts["step"] * sites[0].step_seconds)
     counted = counts.clip(max=digest.MAX_COUNT)
-    return Records(firsts["seq"], lasts["seq"], seconds, *place, counted, values).rows(counts > 0)
-
-
-def _spread(records: Records, count: int, turn: int, packer: _Packer) -> Records:
-    """Evenly along the track at each level. Which come first changes from digest to digest."""
-    if not count:
-        return records.rows(slice(0))
-    depths = packer.sites[0].depths
-    levels: Ints = np.zeros(len(records.first), int)
-    if depths is not None:
-        levels = abs(np.nan_to_num(records.depth)[:, None] - depths).argmin(axis=1)
-    # Multiples of the golden ratio are spread evenly, whatever the number of samples between them.
-    phase = (int(records.last[-1]) + turn) * (5**0.5 - 1) / 2 % 1
-    chosen = ((np.arange(count) + phase) * len(levels) / count).astype(int)
-    return records.rows(np.sort(np.argsort(levels, kind="stable")[chosen]))
+    return Records(firsts["seq"], lasts, seconds, *place, counted, values).rows(counts > 0)

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from auvspde import Refused
+from auvspde.formats.export import KEPT
 from auvspde_service.mission.digests import make_digest
 from auvspde_service.protocol import digest, digest_v1
 from auvspde_service.protocol.bits import BitReader, BitWriter
@@ -91,6 +92,27 @@ def test_digests_of_one_record_visit_every_level():
     assert len(counts) == 3 and counts.min() >= 3 and counts.max() <= 20
 
 
+@pytest.mark.parametrize("since", [0, 101, 240, 250])
+def test_a_thinned_record_averages_exactly_the_kept_samples_of_its_range(since):
+    vehicle = flown_with_both()
+    withdraw(vehicle, ids=["95", "96", "110"])
+    # A late sample lies among those of one cell and step.
+    now, place = vehicle.clock.now, {"cell": [3, 3], "depth": 0.0}
+    steps = [now] * 5 + [now - 2] + [now] * 5
+    sent = [place | {"step": step, "value": 20 + (step != now)} for step in steps]
+    assert set(feed(vehicle, sent)) == {"accepted"}
+    feed(vehicle, track(60, start=T + 180, id=None))
+    data = make_digest(vehicle, "auv", since, 200)["data"]
+    _, _, records, is_full = digest.decode(data, [SALT.site, HEAT.site])
+    assert not is_full and (records.first[1:] > records.last[:-1]).all()
+    rows = vehicle.samples.rows
+    for first, last, values in zip(records.first, records.last, records.values, strict=True):
+        for variable in np.flatnonzero(np.isfinite(values)):
+            covered = rows[first - 1 : last][rows["variable"][first - 1 : last] == variable]
+            assert (covered["flag"] == KEPT).all()
+            assert values[variable] == pytest.approx(covered["value"].mean(), abs=0.01)
+
+
 def test_variables_that_version_1_confused_are_kept_apart():
     chlorophyll, turbidity = mapping("chl_a"), mapping("turbidity")
     feed(vehicle := mission(chlorophyll), track())
@@ -120,7 +142,7 @@ def test_a_daemon_with_no_name_knows_its_own_digest():
 
 def test_withdrawals_that_do_not_fit_are_counted():
     feed(vehicle := mission(), track())
-    withdraw(vehicle, ids=[str(at) for at in range(0, 120, 2)])
+    withdraw(vehicle, ids=[str(index) for index in range(0, 120, 2)])
     made = make_digest(vehicle, "auv", 120, 40)
     sent = digest.decode(made["data"], [SALT.site]).withdrawn
     assert 0 < len(sent) == 60 - made["missed_withdrawals"] < 60
@@ -130,7 +152,7 @@ def test_withdrawals_that_do_not_fit_are_counted():
 def test_a_version_1_digest_opens(padding):
     name, found = digest_v1.decode(V1_DIGEST + bytes(padding), [SALT.site])
     assert name == "auv" and found[0]["cell"] == [3, 2]
-    assert all(T <= at["time"] < T + 180 and 18.5 < at["value"] < 21.5 for at in found)
+    assert all(T <= each["time"] < T + 180 and 18.5 < each["value"] < 21.5 for each in found)
     assert merge(mission(), V1_DIGEST + bytes(padding)) == ["accepted"] * len(found)
 
 
