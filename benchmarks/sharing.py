@@ -20,21 +20,18 @@ from auvspde.variables import usual_units
 from auvspde_service.mission.digests import make_digest
 from auvspde_service.mission.mission import Mission
 from auvspde_service.mission.settings import MissionSettings
-from auvspde_service.protocol.digest import MAX_RECORDS, decode
+from auvspde_service.protocol.digest import MAX_RECORDS
 from auvspde_service.protocol.messages import Tick
 from benchmarks import any_site, common, yoyo
 from tests.daemons import Daemon
 from tests.data import DATA, NIDELVA
+from tests.missions import feed, merge
 
 BYTES, MISSIONS, STEPS = 340, 30, 6
 # Every fifth tenth of a step is withheld.
 STRETCHES, WITHHELD = 10, 5
-
-
-def feed(mission, measurements):
-    for sent in measurements:
-        if entry := mission.admit(sent):
-            mission.apply(entry)
+# Which of each three digests a shore loses: none, the second, the first, the third.
+LOST = None, 1, 0, 2
 
 
 def is_taken(row, site):
@@ -66,51 +63,76 @@ def real_missions(folder):
         area, options = Area.around(lat, lon), {"step_seconds": 2 * horizon, "information": False}
         yield (
             DATA / name,
-            [prepare_area(area, depths.max(), variable=at, **options) for at in variables],
+            [prepare_area(area, depths.max(), variable=each, **options) for each in variables],
         )
 
 
 def shore(folder):
-    """The errors of the prior, the vehicle, the shore, and a shore that misses every third digest.
+    """The errors of the prior, the vehicle, and shores that lose no digest or every third.
 
-    `maps` scores the withheld stretches at the end of their step, and `ahead` a step's samples
-    before it begins. All of a mission's variables share each digest.
+    All of a mission's variables share each digest. The last three shares of `maps` are what
+    digests of any size would give, with the same losses.
     """
     for log, emulators in real_missions(folder):
-        sites, errors, since = [at.site for at in emulators], defaultdict(list), 0
-        rows = [at | {"variable": site.variable} for site in sites for at in taken(log, site)]
-        rows.sort(key=itemgetter("time"))
-        start, seconds = rows[0]["time"], sites[0].step_seconds
-        ends = [Mission(emulators, MissionSettings(start=start)) for _ in range(4)]
+        errors = shore_errors(log, emulators)
+        for key, by_step in sorted(errors.items()):
+            prior, vehicle, *shores = figures = [
+                rmse(row) for row in np.hstack([*by_step.values()])
+            ]
+            if key[1] == "maps":
+                shores += [perfect_link(by_step, errors[key[0], "before"], n) for n in LOST[1:]]
+            shares = [f"{(prior - each) / (prior - vehicle):.0%}" for each in shores]
+            if key[1] != "before":
+                print(log.stem, *key, "RMSE", np.round(figures, 3), "shares", *shares, flush=True)
 
-        def score(kind, samples, step, ends=ends, errors=errors, rows=rows):
-            for variable in {at["variable"] for at in samples}:
-                # With no mean of its own, an emulator is stood in for by the mission's average.
-                average = np.mean([at["value"] for at in rows if at["variable"] == variable])
-                own = [at for at in samples if at["variable"] == variable]
-                places = [{key: at[key] for key in ("lat", "lon", "depth")} for at in own]
-                places = [at | {"step": step} for at in places]
-                means = [end.of(variable).posterior.predict(places).mean for end in ends]
-                values = [at["value"] for at in own]
-                errors[variable, kind].append(values - np.nan_to_num(means, nan=average))
 
-        for step, group in groupby(rows, lambda at, s=start, d=seconds: int((at["time"] - s) // d)):
-            samples, parts = list(group), ([], [])
-            for end in ends:
-                end.apply(end.admit_tick(Tick(step=step, force=True)))
-            score("ahead", samples if step else [], step)
-            for at in samples:
-                parts[(at["time"] - start) * STRETCHES // seconds % WITHHELD == 2].append(at)
-            feed(ends[1], parts[0])
-            made = make_digest(ends[1], "auv", since, BYTES)
-            since = made["seq"]
-            for end in ends[2:3] if step % 3 == 1 else ends[2:]:
-                feed(end, decode(made["data"], sites)[1])
-            score("maps", parts[1], step)
-        for key, found in sorted(errors.items()):
-            prior, vehicle, *shores = figures = [rmse(at) for at in np.hstack(found)]
-            shares = [f"{(prior - at) / (prior - vehicle):.0%}" for at in shores]
-            print(log.stem, *key, "RMSE", np.round(figures, 3), "shares", *shares, flush=True)
+def perfect_link(after, before, lost):
+    """The RMSE if each digest that arrives held every sample so far: the vehicle's own maps."""
+    return rmse(np.hstack([(before if step % 3 == lost else after)[step][1] for step in after]))
+
+
+def shore_errors(log, emulators):
+    """By variable, kind and step.
+
+    The withheld stretches are predicted `before` their step, at its end (`maps`), and a step
+    `later`. `ahead` is for all of a step's samples, before it begins.
+    """
+    sites, errors, since = [emulator.site for emulator in emulators], defaultdict(dict), 0
+    rows = [row | {"variable": site.variable} for site in sites for row in taken(log, site)]
+    rows.sort(key=itemgetter("time"))
+    start, seconds = rows[0]["time"], sites[0].step_seconds
+    ends = [Mission(emulators, MissionSettings(start=start)) for _ in range(2 + len(LOST))]
+    (prior, vehicle, *shores), withheld = ends, {}
+
+    def score(kind, samples, step):
+        for variable in {row["variable"] for row in samples}:
+            # With no mean of its own, an emulator is stood in for by the mission's average.
+            average = np.mean([row["value"] for row in rows if row["variable"] == variable])
+            own = [row for row in samples if row["variable"] == variable]
+            places = [{key: row[key] for key in ("lat", "lon", "depth")} for row in own]
+            places = [place | {"step": step} for place in places]
+            means = [end.of(variable).posterior.predict(places).mean for end in ends]
+            values = [row["value"] for row in own]
+            errors[variable, kind][step] = values - np.nan_to_num(means, nan=average)
+
+    for step, group in groupby(rows, lambda row: int((row["time"] - start) // seconds)):
+        samples, parts = list(group), ([], [])
+        for end in (prior, vehicle):
+            end.apply(end.admit_tick(Tick(step=step, force=True)))
+        score("ahead", samples if step else [], step)
+        for row in samples:
+            parts[(row["time"] - start) * STRETCHES // seconds % WITHHELD == 2].append(row)
+        withheld[step] = parts[1]
+        score("before", withheld[step], step)
+        feed(vehicle, parts[0])
+        made = make_digest(vehicle, "auv", since, BYTES)
+        since = made["seq"]
+        for end, lost in zip(shores, LOST, strict=True):
+            if step % 3 != lost:
+                merge(end, made["data"])
+        score("maps", withheld[step], step)
+        score("later", withheld.get(step - 1, []), step - 1)
+    return errors
 
 
 def pairs(_):
@@ -133,9 +155,9 @@ def pairs(_):
                     feed(end, samples)
                 made.append(make_digest(ends[1], "auv", since, BYTES)["data"])
             for end, data in zip(sharing, made[::-1], strict=True):
-                feed(end, decode(data, [site])[1])
+                merge(end, data)
             maps = [end.first.posterior.field(step).mean for end in (*alone, *sharing)]
-            errors.append([rmse((at - flown[0].truth[step])[site.wet]) for at in maps])
+            errors.append([rmse((mean - flown[0].truth[step])[site.wet]) for mean in maps])
         gains.append(np.mean(errors, axis=0).reshape(2, 2).mean(axis=1))
     gain = -np.diff(gains).ravel()
     print("RMSE alone and sharing", np.mean(gains, axis=0).round(3), end="; ")
@@ -156,7 +178,7 @@ def cost(folder):
             began = daemon.processor_seconds()
             for first in range(0, len(sent), 50):
                 batch = sent[first : first + 50]
-                client.observe(at | {"variable": name} for at in batch for name in names)
+                client.observe(row | {"variable": name} for row in batch for name in names)
                 for name in names:
                     client.request("field", variable=name)
             seconds.append(daemon.processor_seconds() - began)
@@ -174,7 +196,7 @@ def backlog(folder):
         own, other = (taken(log, site) for log in logs)
         flown, live = own[: 2 * len(own) // 3], iter(own[2 * len(own) // 3 :])
         shift = flown[-1]["time"] - other[-1]["time"]
-        other = [at | {"time": at["time"] + shift} for at in other[-MAX_RECORDS:]]
+        other = [row | {"time": row["time"] + shift} for row in other[-MAX_RECORDS:]]
         with (
             Daemon(path, folder / f"other{site.levels}", "--name", "other") as sender,
             Daemon(path, folder / f"own{site.levels}") as daemon,
@@ -188,9 +210,9 @@ def backlog(folder):
             client.observe(flown, field=True)
             print(f"  alone: {waits(client, live, pool.submit(time.sleep, 20))}")
             began = time.perf_counter()
-            merging = pool.submit(lambda at=modem, data=data: (at.merge(data), at.field()))
+            merging = pool.submit(lambda end=modem, data=data: (end.merge(data), end.field()))
             print(f"  until the backlog is in the maps: {waits(client, live, merging)}")
-            outcomes = Counter(at["status"] for at in merging.result()[0]["results"])
+            outcomes = Counter(each["status"] for each in merging.result()[0]["results"])
             print(f"  {outcomes} in {time.perf_counter() - began:.1f} s; in order {timely:.1f} s")
 
 
