@@ -200,7 +200,7 @@ class Handlers:
 
     def _progress(self, request: messages.Message) -> Reply:
         variable = self._variable(request)
-        return {"seq": variable.accepted, "step": variable.posterior.now}
+        return {"seq": variable.counted, "step": variable.posterior.now}
 
 
 def _with_variable(item: Any, name: str | None) -> Any:

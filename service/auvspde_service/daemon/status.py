@@ -37,7 +37,7 @@ class StatusReport:
             "last_step": posterior.steps[-1],
             "behind": posterior.behind,
             "step_seconds": site.step_seconds,
-            "accepted": variable.accepted - variable.replaced,
+            "accepted": variable.counted,
             "withdrawn": variable.withdrawn,
             "rejected": variable.rejections.total(),
             "engine": variable.settings.engine,

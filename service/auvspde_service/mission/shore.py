@@ -146,7 +146,7 @@ class Shore:
 
     def _bring_up_to(self, layout: Layout) -> Work[None]:
         clock, rows = layout
-        counts = [variable.accepted for variable in self._variables]
+        counts = [variable.counted for variable in self._variables]
         ordered = self.in_order(rows[rows["flag"] == KEPT])
         wanted = [ordered[ordered["variable"] == each.index] for each in self._variables]
         shared = [self._shared(each, wanted[each.index], clock) for each in self._variables]

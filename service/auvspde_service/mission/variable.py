@@ -75,7 +75,7 @@ class Variable:
         self.posterior = self._blank_posterior(settings.start)
         self.accepted = self.withdrawn = self.spikes = self.replaced = 0
         self.mapped: int | None = 0
-        """On shore, how many had been accepted when the maps were last brought up to date.
+        """On shore, how many had been counted when the maps were last brought up to date.
 
         Until this is None, samples go into the table alone.
         """
@@ -97,7 +97,7 @@ class Variable:
         """It changes whenever the maps or their times do."""
         return (
             self.seq,
-            self.withdrawn,
+            self.withdrawn + self.replaced,
             self._revisions,
             self.dropped,
             self.posterior.now,
@@ -105,9 +105,14 @@ class Variable:
         )
 
     @property
+    def counted(self) -> int:
+        """The accepted, without the records that finer ones have replaced."""
+        return self.accepted - self.replaced
+
+    @property
     def seq(self) -> int:
-        """How many accepted samples the maps have had."""
-        return self.accepted if self.mapped is None else self.mapped
+        """How many of those the maps have had."""
+        return self.counted if self.mapped is None else self.mapped
 
     @property
     def seconds_outside_mean(self) -> float:
@@ -284,7 +289,7 @@ class Variable:
         self.accepted, self.rejections = snapshot["accepted"], Counter(snapshot["rejections"])
         self.withdrawn, self.spikes, self.needs_rebuild = snapshot["withdrawn"]
         self.ledger, self.replaced = Ledger(snapshot["ledger"]), snapshot["replaced"]
-        self.mapped = self.accepted
+        self.mapped = self.counted
         self.sources = {name: Source(self.site, state) for name, state in snapshot["sources"]}
 
     def _observe(self, record: MeasurementRecord, predict: bool) -> CellStep:
