@@ -21,8 +21,8 @@ from auvspde.plots.maps import (
 from auvspde.plots.section import draw_section, time_axis
 from auvspde.scoring import coverage
 from auvspde.simulation.paths import Dive
-from auvspde.types import Floats
 from auvspde_service.mission.samples import cells_of
+from auvspde_service.replay.horizon import Predictions
 from auvspde_service.report.history import History
 
 _MAX_TRACK_POINTS = 20_000
@@ -140,18 +140,14 @@ def levels_figure(history: History) -> Figure:
     return figure
 
 
-def prediction_figure(history: History) -> Figure:
+def prediction_figure(history: History, predictions: Predictions) -> Figure:
     site, units = history.emulator.site, literal(history.emulator.site.units)
-    measured, mean = scored(history, "average"), scored(history, "predicted_mean")
-    reach = 1.96 * np.sqrt(scored(history, "predicted_variance"))
-    low, predicted, high = (within_range(site, at) for at in (mean - reach, mean, mean + reach))
+    measured, mean = predictions.values, predictions.mean
+    reach = 1.96 * np.sqrt(predictions.variance)
+    low, predicted, high = (within_range(site, mean + side * reach) for side in (-1, 0, 1))
     figure, (series, scatter) = _panels(3, 1.1)
-    times = _first_times(series, history)
+    times = time_axis(series, predictions.seconds, history.start)
     series.vlines(times, low, high, alpha=0.2, label="95% interval")
-    if history.emulator.has_mean:
-        series.plot(
-            times, scored(history, "prior_mean"), "_", color="grey", ms=3, label="prior mean"
-        )
     series.plot(times, predicted, ".", color="C0", markersize=4, label="predicted")
     series.plot(times, measured, ".", color="black", markersize=3, label="measured")
     series.set(ylabel=units)
@@ -162,10 +158,11 @@ def prediction_figure(history: History) -> Figure:
     return figure
 
 
-def calibration_figure(history: History) -> Figure:
-    errors = scored(history, "average") - scored(history, "predicted_mean")
-    variance = scored(history, "predicted_variance")
-    figure, (reliability, histogram, scale) = _panels(1, 1, 1)
+def calibration_figure(predictions: Predictions) -> Figure:
+    has_scale = np.isfinite(predictions.variance)
+    errors = (predictions.values - predictions.mean)[has_scale]
+    variance = predictions.variance[has_scale]
+    figure, (reliability, histogram) = _panels(1, 1)
     levels = np.linspace(0.01, 0.99, 50)
     reliability.plot(levels, [coverage(errors, variance, level) for level in levels])
     reliability.plot([0, 1], [0, 1], color="black", linewidth=0.8)
@@ -178,8 +175,6 @@ def calibration_figure(history: History) -> Figure:
         edges, np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi), color="black", linewidth=0.8
     )
     histogram.set(xlabel="error in standard deviations (cut at ±5)", ylabel="density")
-    scale.plot(_first_times(scale, history), scored(history, "variance_scale"), ".", markersize=3)
-    scale.set(ylabel="variance scale at the level", yscale="log")
     return figure
 
 
@@ -194,18 +189,6 @@ def latency_figure(history: History) -> Figure:
     panel.xaxis.set_major_locator(MaxNLocator(integer=True))
     figure.legend(loc="outside upper left", ncols=2, frameon=False)
     return figure
-
-
-def scored(history: History, name: str) -> Floats:
-    """A column of the scorecard, without what was predicted before there was a scale."""
-    card = history.scorecard
-    return card.column(name)[card.informed()]
-
-
-def _first_times(panel: Axes, history: History) -> Floats:
-    """Where each observation's first sample lies on a time axis."""
-    firsts = scored(history, "first").astype(int)
-    return time_axis(panel, history.samples["seconds"][firsts], history.start)
 
 
 def _panels(*widths: float) -> tuple[Figure, list[Axes]]:

@@ -32,10 +32,9 @@ _BIAS = """How wrong the emulator's mean was found to be, with one standard devi
 added to a whole level."""
 _SLOPE = """The slope multiplies the mean's horizontal pattern: 0 says that the water had that
 pattern as it is, and -1 not at all."""
-_PREDICTIONS = """The samples' average in each cell, step and level, against what was predicted
-just before its first sample. That is an easier test than the one at the horizon."""
-_CALIBRATION = """Of the same predictions. If the uncertainty is right, the first two panels follow
-the black lines."""
+_PREDICTIONS = "Each sample, against what was predicted for it {ahead}."
+_CALIBRATION = """Of the same predictions. If the uncertainty is right, both panels follow the black
+lines."""
 _LATENCY = """The daemon's computing time for each request, or each slice of a long batch, without
 the disk's sync."""
 
@@ -56,15 +55,13 @@ def render_variable(
     lines = escape("\n".join([*reading, *history.remarks]))
     sections = {
         "Accuracy": _accuracy(history, accuracy),
-        **_pictures(history),
+        **_pictures(history, accuracy),
         "Mission": _table(_summary(history)),
         "Rejections": _table(history.rejections),
         "How the data was read": f"<pre>{lines}</pre>",
     }
     notice = history.failure or ("" if history.accepted else "Nothing was accepted.")
-    headline = accuracy.verdict
-    if accuracy.scores and history.knows_scale:
-        headline += f" Its 95% intervals held {accuracy.scores['coverage95']:.0%} of the samples."
+    headline = f"{accuracy.verdict} {accuracy.intervals}".strip()
     opening = _paragraph(notice or headline, is_bad=bool(notice) or accuracy.loses)
     rest = (f"<h2>{title}</h2>\n{at}" for title, at in sections.items() if at)
     return "\n".join([opening, _maps(history, threshold, index), *rest])
@@ -137,24 +134,25 @@ def _accuracy(history: History, accuracy: Accuracy) -> str:
         f'<td><div class="bar" style="width: {20 * error / largest:.2f}vw"></div></td></tr>'
         for name, error in errors.items()
     )
-    intervals = (
-        f"The map's 95% intervals held {scores['coverage95']:.0%} of these samples, and its CRPS "
-        f"was {scores['crps']:.3g}."
-    )
+    intervals = ""
+    if "crps" in scores:
+        intervals = _paragraph(f"The map's CRPS was {scores['crps']:.3g}. {accuracy.intervals}")
     return (
         f"<p><b>RMSE {accuracy.ahead}.</b> Each of {scores['samples']:,} samples was predicted "
         f"only from those more than {accuracy.horizon:,g} s older.</p>"
-        f'<table class="errors">{rows}</table>{_paragraph(intervals) * history.knows_scale}'
+        f'<table class="errors">{rows}</table>{intervals}'
     )
 
 
-def _pictures(history: History) -> dict[str, str]:
+def _pictures(history: History, accuracy: Accuracy) -> dict[str, str]:
     """The sections that apply, by title."""
     emulator, depths = history.emulator, history.samples["depth"]
     depths = depths[np.isfinite(depths)]
-    has_levels, is_scored = emulator.site.depths is not None, len(figures.scored(history, "first"))
+    has_levels = emulator.site.depths is not None
     dives = len(depths) and (has_levels or np.ptp(depths) > _LEAST_SECTION_METRES)
-    learns_levels = has_levels and is_scored and history.settings.calibrate
+    learns_levels = (
+        has_levels and history.accepted and history.knows_scale and history.settings.calibrate
+    )
 
     def section(text: str, draw: Callable[[History], Figure], description: str) -> str:
         return _paragraph(text) + _image(draw(history), description)
@@ -171,10 +169,13 @@ def _pictures(history: History) -> dict[str, str]:
     if learns_levels:
         found["By level"] = section(_LEVELS, figures.levels_figure, "What each level learned")
     found["Bias"] = _bias(history)
-    if is_scored:
-        title = "Measured and predicted"
-        found[title] = section(_PREDICTIONS, figures.prediction_figure, title)
-        found["Calibration"] = section(_CALIBRATION, figures.calibration_figure, "Calibration")
+    if accuracy.scores:
+        title, text = "Measured and predicted", _PREDICTIONS.format(ahead=accuracy.ahead)
+        figure = figures.prediction_figure(history, accuracy.predictions)
+        found[title] = _paragraph(text) + _image(figure, title)
+    if "coverage95" in accuracy.scores:
+        figure = figures.calibration_figure(accuracy.predictions)
+        found["Calibration"] = _paragraph(_CALIBRATION) + _image(figure, "Calibration")
     if len(history.latencies):
         found["Latency"] = section(_LATENCY, figures.latency_figure, "Latency by step")
     return found
@@ -199,10 +200,11 @@ def _bias(history: History) -> str:
 
 def _summary(history: History) -> dict[str, object]:
     site = history.emulator.site
+    observations = np.unique(history.samples[["ix", "iy", "step", "level"]])
     summary: dict[str, object] = {
         "Variable": f"{site.variable} ({site.units})",
         "Last step": _caption(history, history.now),
-        "Accepted": f"{history.accepted:,}, in {len(history.scorecard.cell_steps):,} observations",
+        "Accepted": f"{history.accepted:,}, in {len(observations):,} observations",
         "Rejected": f"{sum(history.rejections.values()):,}",
     }
     if history.accepted and history.emulator.has_scale:
