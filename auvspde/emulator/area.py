@@ -39,7 +39,11 @@ _STEPS_IN_MISSION, _METRES_PER_STEP_SECOND = 20, 4.5
 _RANGE_SHARE, _VERTICAL_SHARE, _MEMORY_STEPS = 0.3, 0.3, 30
 _NUGGET = 0.05
 # The offset is from the first value, so it need not be vast, which would cost digits.
-_OFFSET_VARIANCE, _PROFILE_VARIANCE, _PROFILE_SHARE, _ROUGH_PROFILE = 100.0, 8.0, 1 / 3, 0.05
+_OFFSET_VARIANCE = 100.0
+# Of the change from the first level to the last, where there is no mean.
+_WALK_VARIANCE = 50.0
+# Of the error at each level, where there is one.
+_ERROR_VARIANCE, _ERROR_DEPTH_SHARE, _ROUGH_ERROR = 8.0, 1 / 3, 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,7 +183,7 @@ def prepare_without_model(
         provenance=provenance,
         progress=progress,
     )
-    return replace(emulator, bias=Bias(_profile_covariance(site), 0.0), has_scale=False)
+    return replace(emulator, bias=Bias(_error_covariance(site), 0.0), has_scale=False)
 
 
 def without_mean(emulator: Emulator) -> Emulator:
@@ -187,7 +191,7 @@ def without_mean(emulator: Emulator) -> Emulator:
     variance = 1.0
     if emulator.has_scale:
         variance = float(np.median(emulator.variances[0]) * emulator.vertical.max())
-    bias = Bias(variance * (_OFFSET_VARIANCE + _profile_covariance(emulator.site)), 0.0)
+    bias = Bias(variance * (_OFFSET_VARIANCE + _walk_covariance(emulator.site.levels)), 0.0)
     return replace(emulator, bias=bias, has_mean=False, checksum=None)
 
 
@@ -210,13 +214,17 @@ def _mixing(grid: Grid) -> Dynamics:
     return Dynamics(unscaled.evolution, typical * unscaled.initial_precision, typical * rate)
 
 
-def _profile_covariance(site: Site) -> Floats:
-    """Mostly smooth (Matérn 3/2), with room for a sharp halocline."""
-    scaled = _separations(site) / _PROFILE_SHARE
+def _walk_covariance(levels: int) -> Floats:
+    """A random walk down the levels, so that below the deepest sample the last value holds."""
+    shares = np.linspace(0, 1, levels)
+    return _WALK_VARIANCE * np.minimum.outer(shares, shares)
+
+
+def _error_covariance(site: Site) -> Floats:
+    """Mostly smooth (Matérn 3/2). Far from the sampled depths, the site's mean holds again."""
+    scaled = _separations(site) / _ERROR_DEPTH_SHARE
     smooth = (1 + 3**0.5 * scaled) * np.exp(-(3**0.5) * scaled)
-    return _PROFILE_VARIANCE * (
-        (1 - _ROUGH_PROFILE) * smooth + _ROUGH_PROFILE * np.eye(len(scaled))
-    )
+    return _ERROR_VARIANCE * ((1 - _ROUGH_ERROR) * smooth + _ROUGH_ERROR * np.eye(len(scaled)))
 
 
 def _separations(site: Site) -> Floats:

@@ -76,6 +76,17 @@ def test_it_knows_nothing_before_the_first_sample_and_no_scale_before_the_second
         Posterior(emulator, sensor_sd=0.1)
 
 
+def test_below_the_deepest_sample_the_mean_stays_at_the_last_value():
+    emulator = small(8)
+    posterior = Posterior(emulator)
+    for depth, value in zip(emulator.site.depths, [15.0, 25.0, 33.0, 35.0], strict=False):
+        posterior.observe(value, cell=(1, 1), step=0, depth=depth)
+    profile, column = posterior.bias().profile, posterior.field().mean[:, 1, 1]
+    assert profile[4:] == pytest.approx(profile[3], abs=1e-9)
+    # Only the local anomaly fades with depth. The samples' average is 27.
+    assert column[3:] == pytest.approx(35, abs=0.5)
+
+
 def test_the_prior_is_steady_with_a_variance_of_about_one():
     emulator = replace(small(1), bias=None)
     first = emulator.prior_variance(0)
