@@ -12,6 +12,7 @@ from auvspde.emulator import Emulator, Site
 from auvspde.plots.maps import (
     add_bar,
     colours,
+    depth_label,
     draw_map,
     length_unit,
     literal,
@@ -33,7 +34,7 @@ def emulator_figure(emulator: Emulator) -> Figure:
     last, mean = max(site.window - 1, 1), site.to_map(site.mean_at(0))
     depth: Any = () if site.depths is None else (float(site.depths[0]),)
     if depth:
-        figure.suptitle(f"The maps show the top level, at {depth[0]:g} m")
+        figure.suptitle(f"The maps show the top level, at {depth_label(depth[0])}")
     if emulator.has_mean:
         draw_map(panels[0], site, top_level(mean), f"Mean {site.variable}")
     else:

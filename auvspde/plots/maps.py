@@ -14,6 +14,7 @@ from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 
 from auvspde.emulator.site import Site
+from auvspde.plots.fading import hatch
 from auvspde.types import Floats
 from auvspde.variables import variable_kind
 
@@ -26,6 +27,11 @@ _MAP_INCHES, _STRIP_INCHES = 3.6, 2.8
 def literal(text: str) -> str:
     """Users' text, which matplotlib must not take for a formula."""
     return "".join(c for c in text if c.isprintable())[:120].replace("$", r"\$")
+
+
+def depth_label(metres: float) -> str:
+    """To three digits, and never with an exponent."""
+    return f"{float(f'{metres:.3g}'):,g} m"
 
 
 def map_figure(
@@ -57,7 +63,11 @@ def map_figure(
 def add_bar(panel: Axes, image: ScalarMappable, label: str, width: float = 0.05) -> Colorbar:
     """A colour bar as tall as `panel`, and `width` times as wide."""
     room = panel.inset_axes((1 + 0.8 * width, 0, width, 1))
-    return panel.figure.colorbar(image, cax=room, label=literal(label))
+    opaque = ScalarMappable(image.norm, image.cmap)
+    bar = panel.figure.colorbar(opaque, cax=room, label=literal(label))
+    # An offset would show 35.402 as 0.002, with the rest in a corner.
+    room.ticklabel_format(axis="y", useOffset=False)
+    return bar
 
 
 def length_unit(site: Site) -> tuple[str, float]:
@@ -78,6 +88,7 @@ def draw_map(
     limits: tuple[float, float] | None = None,
     units: str | None = None,
     bar: bool = True,
+    opacity: Floats | None = None,
 ) -> AxesImage:
     """`kind` picks the colours; by default they are the site's variable's."""
     (dx, dy), scale = site.spacing, length_unit(site)[1]
@@ -92,7 +103,10 @@ def draw_map(
         vmin=low,
         vmax=high,
         interpolation="nearest",
+        alpha=opacity,
     )
+    if opacity is not None:
+        hatch(panel)
     panel.set_title(literal(title), fontsize=10)
     panel.set_autoscale_on(False)
     if bar:
@@ -141,6 +155,12 @@ def unwrapped(lon: Floats, site: Site) -> Floats:
     assert site.georeference is not None
     own = (site.georeference.lon[0, 0] + 180) % 360 - 180
     return (lon - own + 180) % 360 - 180 + own
+
+
+def shown_range(values: Floats, opacity: Floats) -> tuple[float, float]:
+    """Of the values that can be seen or, if none can, of all."""
+    shown = values[(opacity > 0) & np.isfinite(values)]
+    return value_range(shown if shown.size else values)
 
 
 def value_range(*maps: Floats) -> tuple[float, float]:

@@ -6,7 +6,15 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from auvspde.emulator.site import Site
-from auvspde.plots.maps import draw_map, draw_track, literal, map_figure, top_level, value_range
+from auvspde.plots.maps import (
+    depth_label,
+    draw_map,
+    draw_track,
+    literal,
+    map_figure,
+    top_level,
+    value_range,
+)
 from auvspde.plots.section import draw_section
 from auvspde.simulation.paths import Dive
 from auvspde.types import Floats
@@ -34,7 +42,7 @@ def mission_figure(
     truth, estimate, sd, forecast = map(top_level, (truth, estimate, sd, forecast))
     limits = value_range(truth, estimate, forecast)
     minutes = (forecast_step - step) * site.step_seconds / 60
-    level = "" if site.depths is None else f" at {site.depths[0]:g} m,"
+    level = "" if site.depths is None else f" at {depth_label(site.depths[0])},"
     draw_map(
         panels[0], site, truth, f"True {site.variable}{level or ' at'} step {step}", limits=limits
     )

@@ -8,7 +8,7 @@ from matplotlib.image import AxesImage
 from auvspde.emulator.georeference import Georeference
 from auvspde.emulator.site import Site
 from auvspde.formats.ocean import OceanField
-from auvspde.plots.maps import draw_map, length_unit, literal, map_figure, value_range
+from auvspde.plots.maps import depth_label, draw_map, length_unit, literal, map_figure, value_range
 from auvspde.types import Floats
 from auvspde.units import usual_spelling
 
@@ -33,7 +33,9 @@ def ocean_figure(field: OceanField) -> Figure:
     first = int(values.count(axis=(1, 2, 3)).nonzero()[0][0])
     frame = values[first, 0].filled(np.nan)
     limits = value_range(frame, means[0])
-    names = [""] if field.depths is None else [f" at {depth:g} m" for depth in field.depths]
+    names = (
+        [""] if field.depths is None else [f" at {depth_label(depth)}" for depth in field.depths]
+    )
     draw_map(panels[0], site, frame, f"{field.dates[first]}{names[0]}", limits=limits)
     most = float(np.nanmax(deviation)) or 1.0
     draw_map(panels[1], site, deviation, f"Standard deviation over time{names[0]}", "sd", (0, most))

@@ -8,6 +8,7 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 
 from auvspde.emulator.site import Site
+from auvspde.plots.fading import hatch, opacity
 from auvspde.plots.maps import LAND, add_bar, colours, value_range
 from auvspde.simulation.paths import Dive
 from auvspde.types import Floats
@@ -39,8 +40,13 @@ def draw_section(
     maps: Mapping[int, Floats],
     dive: Dive,
     start: float | None = None,
+    relative_errors: Mapping[int, Floats] | None = None,
+    has_mean: bool = True,
 ) -> None:
-    """The samples as dots, over what `maps`, by step, hold in the cell where the vehicle was."""
+    """The samples as dots, over what `maps`, by step, hold in the cell where the vehicle was.
+
+    With `relative_errors`, also by step, the estimate fades where the samples say little.
+    """
     order = np.argsort(dive.seconds, kind="stable")
     seconds = dive.seconds[order]
     edges = np.linspace(seconds[0], max(seconds[-1], seconds[0] + 1), _COLUMNS + 1)
@@ -53,46 +59,62 @@ def draw_section(
     levels = np.zeros(1) if site.depths is None else site.depths
     top = min(np.nanmin(dive.depths), 0)
     bottom = 1.04 * max(np.nanmax(dive.depths), levels[-1], 0.5)
-    bounds = np.linspace(top, bottom, _ROWS + 1)
+    reach = top, bottom
     if site.depths is None and site.depth_band is not None:
-        bounds = np.clip(bounds, *site.depth_band)
+        reach = np.clip(reach, *site.depth_band)
+    bounds = np.linspace(*reach, _ROWS + 1)
     depths = (bounds[1:] + bounds[:-1]) / 2
     floor_below = np.append((levels[1:] + levels[:-1]) / 2, bottom)
-    section, floors = np.full((_ROWS, _COLUMNS), np.nan), np.full(_COLUMNS, bottom)
+    section, errors = np.full((2, _ROWS, _COLUMNS), np.nan)
+    floors = np.full(_COLUMNS, bottom)
     for column in np.flatnonzero(is_near):
-        (ix, iy), step = dive.cells[order[nearest[column]]], middles[column] // site.step_seconds
-        if (values := maps.get(int(step))) is not None:
-            profile = values.reshape(-1, *site.shape)[:, iy, ix]
-            wet = np.isfinite(profile)
-            section[:, column] = np.interp(depths, levels[wet], profile[wet])
-            floors[column] = floor_below[wet.sum() - 1]
+        ix, iy = dive.cells[order[nearest[column]]]
+        if (step := int(middles[column] // site.step_seconds)) not in maps:
+            continue
+        profile = maps[step].reshape(-1, *site.shape)[:, iy, ix]
+        wet = np.isfinite(profile)
+        section[:, column] = np.interp(depths, levels[wet], profile[wet])
+        floors[column] = floor_below[wet.sum() - 1]
+        if relative_errors is not None:
+            error = relative_errors[step].reshape(-1, *site.shape)[:, iy, ix]
+            errors[:, column] = np.interp(depths, levels[wet], error[wet])
+    shares = np.where(np.isnan(section), 0, opacity(errors, has_mean))
 
     # A wild sample must not take up the whole colour scale.
-    ends = [
-        np.nanquantile(at, [0.002, 0.998]) for at in (dive.values, [*section.flat, dive.values[0]])
-    ]
+    estimates = np.append(section[shares > 0], dive.values[0])
+    ends = [np.nanquantile(values, [0.002, 0.998]) for values in (dive.values, estimates)]
     low, high = value_range(*ends)
     style: dict[str, Any] = {
         "cmap": colours(site).with_extremes(bad="none"),
         "vmin": low,
         "vmax": high,
     }
-    mesh = panel.pcolormesh(time_axis(panel, edges, start), bounds, section, **style)
-    panel.fill_between(
-        time_axis(panel, middles, start), floors, bottom, step="mid", color=LAND, lw=0
+    left, right = time_axis(panel, edges[[0, -1]], start)
+    image = panel.imshow(
+        section,
+        alpha=shares,
+        extent=(left, right, bounds[-1], bounds[0]),
+        aspect="auto",
+        interpolation="nearest",
+        interpolation_stage="rgba",
+        **style,
     )
+    if relative_errors is not None:
+        hatch(panel)
+    if (floors < bottom).any():
+        times = time_axis(panel, middles, start)
+        panel.fill_between(times, floors, bottom, step="mid", color=LAND, lw=0)
     shown = slice(None, None, -(-len(seconds) // _MAX_DOTS))
     dots = time_axis(panel, dive.seconds[shown], start), dive.depths[shown]
     size = float(np.clip(20_000 / len(dots[0]), 12, 30))
     gaps = np.flatnonzero(np.diff(seconds) > 2 * longest) + 1
-    path = (
-        np.insert(at, gaps, np.nan) for at in (time_axis(panel, seconds, start), dive.depths[order])
-    )
     if len(dots[0]) < _CROWDED_DOTS:
-        panel.plot(*path, color="black", linewidth=0.3, alpha=0.3, zorder=1)
+        path = time_axis(panel, seconds, start), dive.depths[order]
+        broken = (np.insert(axis, gaps, np.nan) for axis in path)
+        panel.plot(*broken, color="black", linewidth=0.3, alpha=0.3, zorder=1)
     # The rims go underneath, so that where dots crowd they hide no colour.
-    rims = np.full(len(dots[0]), (size**0.5 + 0.5) ** 2)
-    panel.scatter(*dots, rims, "0.3", linewidths=0, clip_on=False)
-    panel.scatter(*dots, size, dive.values[shown], linewidths=0, clip_on=False, **style)
-    panel.set(ylabel="depth (m)", ylim=(bottom, top), xlim=time_axis(panel, edges[[0, -1]], start))
-    add_bar(panel, mesh, site.units, width=0.015)
+    panel.plot(*dots, "o", ms=size**0.5 + 0.5, mew=0, color="0.3", clip_on=False, zorder=1)
+    panel.scatter(*dots, size, dive.values[shown], linewidths=0, clip_on=False, zorder=2, **style)
+    panel.set(ylabel="depth (m)", ylim=(bottom, top), xlim=(left, right))
+    panel.yaxis.set_major_formatter("{x:,g}")
+    add_bar(panel, image, site.units, width=0.015)

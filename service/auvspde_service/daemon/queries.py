@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from auvspde import Posterior, Refused, excursion, information, score
+from auvspde import Emulator, Posterior, Refused, excursion, information, score
 from auvspde.posterior.places import resolve
+from auvspde.types import Floats
 from auvspde.work import Work, finish
 from auvspde_service.mission.variable import Variable
 from auvspde_service.protocol import messages
@@ -116,12 +117,23 @@ def forecast(variable: Variable) -> dict[str, Any]:
     }
 
 
+def anomaly_variance(emulator: Emulator) -> Floats:
+    """The map of how much the water varies about its mean: the prior's, without bias or scales.
+
+    It is that of one window into a mission, so that it is the same whenever it is asked for.
+    """
+    site, step = emulator.site, min(emulator.site.window, emulator.last_step)
+    return emulator.prior_variance(step) - site.levels_to_map(emulator.design.covariance(step, 0))
+
+
 def _site(variable: Variable) -> dict[str, Any]:
     site = variable.site
     reply: dict[str, Any] = {
         "x": site.x.astype(float),
         "y": site.y.astype(float),
         "water": site.wet.astype(float),
+        "anomaly_variance": anomaly_variance(variable.emulator),
+        "has_mean": variable.emulator.has_mean,
     }
     if site.georeference is not None:
         reply |= {"lat": site.georeference.lat, "lon": site.georeference.lon}

@@ -12,7 +12,6 @@ from auvspde.formats.export import KEPT, SPIKE, WITHDRAWN, within_range
 from auvspde.plots.maps import (
     add_bar,
     colours,
-    draw_graticule,
     draw_map,
     length_unit,
     literal,
@@ -24,18 +23,22 @@ from auvspde.simulation.paths import Dive
 from auvspde_service.mission.samples import cells_of
 from auvspde_service.replay.horizon import Predictions
 from auvspde_service.report.history import History
+from auvspde_service.report.knowledge import Estimate
 
-_MAX_TRACK_POINTS = 20_000
+# More would take long to draw, and only cover one another.
+_MAX_POINTS = 3000
+# In inches: a figure's width, and the room around each panel for its labels.
+_WIDTH, _LEFT, _RIGHT, _BELOW, _ABOVE = 12.0, 0.9, 0.15, 0.55, 0.4
+_BAR_ROOM = 1.0
 
 
 def track_figure(history: History) -> Figure:
     """Every position, accepted or not: all of them on the left, and the grid's on the right."""
     site, track = history.emulator.site, history.track[np.isfinite(history.track[:, 0])]
-    u, v, depths, lat, lon = track[:: 1 + len(track) // _MAX_TRACK_POINTS].T
+    u, v, depths, lat, lon = track[:: 1 + len(track) // _MAX_POINTS].T
     (dx, dy), (unit, scale) = site.spacing, length_unit(site)
     x, y = (site.x[0] + u * dx) / scale, (site.y[0] + v * dy) / scale
-    figure = Figure((13, 5), dpi=100, layout="constrained")
-    whole, grid = figure.subplots(1, 2)
+    figure, (whole, grid) = _panels(1, 1, height=4.6, has_bar=True)
     sea, has_depth = np.where(site.water, 0.07, np.nan), np.isfinite(depths).any()
     style: dict[str, Any] = {
         "s": 5 if len(x) > 2000 else 18,
@@ -46,7 +49,6 @@ def track_figure(history: History) -> Figure:
     style |= {"c": depths, "cmap": colours(site, "depth")} if has_depth else {}
 
     draw_map(grid, site, sea, "On the grid", "sea", (0, 1), bar=False)
-    draw_graticule(grid, site)
     dots = grid.scatter(x, y, **style)
     grid.set(xlabel=f"x ({unit})", ylabel=f"y ({unit})")
     if has_depth:
@@ -65,19 +67,22 @@ def track_figure(history: History) -> Figure:
     whole.scatter(x, y, **style)
     whole.use_sticky_edges = False
     whole.set_aspect(aspect, "datalim")
-    whole.ticklabel_format(useOffset=False)
     whole.set_title("The whole track, and the grid", fontsize=10)
     return figure
 
 
-def section_figure(history: History) -> Figure:
+def section_figure(history: History, steps: list[Estimate]) -> Figure:
     """Along this vehicle's track or, on shore, that of the first to be heard."""
     samples = history.samples[history.samples["source"] == history.samples["source"].min()]
     dive = Dive(samples["seconds"], cells_of(samples), samples["depth"], samples["value"])
-    figure, (panel,) = _panels(1)
-    site = history.emulator.site
-    maps = {field.step: within_range(site, field.mean) for field in history.known_fields}
-    draw_section(panel, site, maps, dive, history.start)
+    figure, (panel,) = _panels(1, has_bar=True)
+    emulator, by_step = (
+        history.emulator,
+        {each.step: each for each in steps if each.step is not None},
+    )
+    maps = {step: each.shown for step, each in by_step.items()}
+    errors = {step: each.relative_error for step, each in by_step.items()}
+    draw_section(panel, emulator.site, maps, dive, history.start, errors, emulator.has_mean)
     return figure
 
 
@@ -93,7 +98,7 @@ def withdrawn_figure(history: History) -> Figure:
         if (chosen := samples["flag"] == flag).any():
             panel.plot(minutes[chosen], values[chosen], linestyle="", label=label, **style)
     panel.set(xlabel="minutes", ylabel=literal(f"{site.variable} ({site.units})"))
-    figure.legend(loc="outside upper left", ncols=3, frameon=False)
+    _add_legend(figure)
     return figure
 
 
@@ -114,7 +119,7 @@ def bias_figure(history: History) -> Figure:
     for panel in (profiles, offsets):
         panel.set(ylabel="depth (m)")
         panel.invert_yaxis()
-    figure.legend(loc="outside upper left", ncols=3, frameon=False)
+    _add_legend(figure)
     return figure
 
 
@@ -142,16 +147,19 @@ def levels_figure(history: History) -> Figure:
 
 def prediction_figure(history: History, predictions: Predictions) -> Figure:
     site, units = history.emulator.site, literal(history.emulator.site.units)
-    measured, mean = predictions.values, predictions.mean
-    reach = 1.96 * np.sqrt(predictions.variance)
+    shown = slice(None, None, 1 + len(predictions.values) // _MAX_POINTS)
+    measured, mean = predictions.values[shown], predictions.mean[shown]
+    reach = 1.96 * np.sqrt(predictions.variance[shown])
     low, predicted, high = (within_range(site, mean + side * reach) for side in (-1, 0, 1))
     figure, (series, scatter) = _panels(3, 1.1)
-    times = time_axis(series, predictions.seconds, history.start)
-    series.vlines(times, low, high, alpha=0.2, label="95% interval")
+    times = time_axis(series, predictions.seconds[shown], history.start)
+    # One broken line is drawn much faster than a line for each interval.
+    ends = np.column_stack([low, high, np.full(len(low), np.nan)]).ravel()
+    series.plot(np.repeat(times, 3), ends, color="#c5dcec", label="95% interval")
     series.plot(times, predicted, ".", color="C0", markersize=4, label="predicted")
     series.plot(times, measured, ".", color="black", markersize=3, label="measured")
     series.set(ylabel=units)
-    figure.legend(loc="outside upper left", ncols=4, frameon=False)
+    _add_legend(figure)
     scatter.plot(measured, predicted, ".", alpha=0.6, markersize=4)
     scatter.axline((measured[0], measured[0]), slope=1, color="black", linewidth=0.8)
     scatter.set(xlabel=f"measured ({units})", ylabel=f"predicted ({units})")
@@ -168,9 +176,8 @@ def calibration_figure(predictions: Predictions) -> Figure:
     reliability.plot([0, 1], [0, 1], color="black", linewidth=0.8)
     reliability.set(xlabel="probability of the interval", ylabel="share inside it")
     edges = np.linspace(-5, 5, 41)
-    histogram.hist(
-        np.clip(errors / np.sqrt(variance), -5, 5), edges.tolist(), density=True, alpha=0.7
-    )
+    density, _ = np.histogram(np.clip(errors / np.sqrt(variance), -5, 5), edges, density=True)
+    histogram.stairs(density, edges, fill=True, alpha=0.7)
     histogram.plot(
         edges, np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi), color="black", linewidth=0.8
     )
@@ -187,10 +194,25 @@ def latency_figure(history: History) -> Figure:
     panel.plot(distinct, [np.median(group) for group in groups], ".-", label="median")
     panel.set(xlabel="step", ylabel="milliseconds", yscale="log")
     panel.xaxis.set_major_locator(MaxNLocator(integer=True))
-    figure.legend(loc="outside upper left", ncols=2, frameon=False)
+    _add_legend(figure)
     return figure
 
 
-def _panels(*widths: float) -> tuple[Figure, list[Axes]]:
-    figure = Figure((13, 3.5), dpi=100, layout="constrained")
-    return figure, list(figure.subplots(1, len(widths), squeeze=False, width_ratios=widths)[0])
+def _panels(
+    *widths: float, height: float = 3.5, has_bar: bool = False
+) -> tuple[Figure, list[Axes]]:
+    """Side by side, with fixed margins: fitting them to the labels would draw everything twice."""
+    figure, panels, left = Figure((_WIDTH, height), dpi=100), [], 0.0
+    for share in widths:
+        room = (_WIDTH - has_bar * _BAR_ROOM) * share / sum(widths)
+        x, width = (left + _LEFT) / _WIDTH, (room - _LEFT - _RIGHT) / _WIDTH
+        panel = figure.add_axes((x, _BELOW / height, width, 1 - (_BELOW + _ABOVE) / height))
+        panel.ticklabel_format(useOffset=False)
+        panel.locator_params(nbins=5)
+        panels.append(panel)
+        left += room
+    return figure, panels
+
+
+def _add_legend(figure: Figure) -> None:
+    figure.legend(loc="upper left", ncols=3, frameon=False)

@@ -13,9 +13,19 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from auvspde import Georeference, Refused, Site
-from auvspde.plots.maps import draw_graticule, draw_map, draw_track, literal, map_figure
+from auvspde.plots.fading import fading_rule, opacity
+from auvspde.plots.maps import (
+    depth_label,
+    draw_graticule,
+    draw_map,
+    draw_track,
+    literal,
+    map_figure,
+    shown_range,
+)
 from auvspde_service.client import Client, FieldReply, NoReply
-from auvspde_service.report.page import png
+from auvspde_service.report.knowledge import relative_error
+from auvspde_service.report.pictures import figure_png
 
 _POLICY = (
     "default-src 'none'; img-src data:; connect-src 'self'; "
@@ -31,7 +41,7 @@ class View:
 
     def __init__(self, client: Client) -> None:
         self._client, self._lock = client, threading.Lock()
-        self._drawn: tuple[object, str | None] = None, None
+        self._drawn: tuple[object, dict[str, str | None]] = None, {}
 
     def state(self, variable: str | None, level: int) -> dict[str, Any]:
         with self._lock:
@@ -74,37 +84,44 @@ class View:
             "variables": status["variables"],
             "variable": status["variable"],
             "level": level,
-            "levels": [f"{depth:.3g} m" for depth in depths],
+            "levels": [depth_label(depth) for depth in depths],
             "caption": f"{when}; {status['accepted']:,} samples",
             "ages": ages,
             "warnings": health["warnings"],
-            "maps": self._drawn[1],
+            **self._drawn[1],
         }
 
     def _maps(
         self, status: dict[str, Any], level: int, field: FieldReply, tracks: list[dict[str, Any]]
-    ) -> str | None:
+    ) -> dict[str, str | None]:
         reply = self._client.site()
         water = reply["water"].reshape(-1, len(reply["y"]), len(reply["x"]))
         mean, variance = (
             each.reshape(water.shape)[level] for each in (field["mean"], field["variance"])
         )
         if np.isnan(mean).all():
-            return None
+            return {"maps": None, "notes": ""}
         located = Georeference(reply["lat"], reply["lon"]) if "lat" in reply else None
         labels = {"variable": status["variable"], "units": status["units"]}
         blank = np.where(water[0], 0.0, np.nan)
         site = Site(reply["x"], reply["y"], blank, 1.0, georeference=located, **labels)
         figure, panels = map_figure(site, 2, 2)
-        depth = f" at {status['depths'][level]:.3g} m" if "depths" in status else ""
-        draw_map(panels[0], site, mean, f"Mean {site.variable}{depth}")
+        depth = f" at {depth_label(status['depths'][level])}" if "depths" in status else ""
+        shares, notes = np.ones(mean.shape), ""
+        # A daemon of an earlier release does not say how much its water varies.
+        if (anomaly := reply.get("anomaly_variance")) is not None:
+            scales = field["variance_scale"], field.get("level_scales")
+            error = relative_error(field["variance"], anomaly, *scales).reshape(water.shape)[level]
+            shares, notes = opacity(error, reply["has_mean"]), fading_rule(reply["has_mean"])
+        title, limits = f"Mean {site.variable}{depth}", shown_range(mean, shares)
+        draw_map(panels[0], site, mean, title, limits=limits, opacity=shares)
         title = "Standard deviation" + (
             "" if field.get("informed", True) else ", with no units yet"
         )
         draw_map(panels[1], site, np.sqrt(variance), title, "sd")
         draw_graticule(panels[0], site)
         _draw_tracks(panels, site, tracks, status["name"])
-        return png(figure.savefig)
+        return {"maps": figure_png(figure), "notes": notes}
 
 
 def _draw_tracks(

@@ -1,23 +1,35 @@
 """The report's maps, as layers that the page stacks.
 
-Drawing a figure for every level and step would take minutes and fill tens of megabytes. So each
-level has one figure, of axes and colour bars, behind which the page puts one pixel for each cell.
+Drawing a figure for every level and step would take minutes and fill tens of megabytes. So there
+is one figure, of axes and colour bars. The page puts one pixel for each cell behind it, and writes
+each level's labels over it.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.image import AxesImage
+from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtr
 
-from auvspde import Field, Site
+from auvspde import Site
 from auvspde.formats.export import within_range
-from auvspde.plots.maps import add_bar, draw_graticule, draw_map, length_unit, value_range
+from auvspde.plots.fading import CLEAR_BELOW, opacity
+from auvspde.plots.maps import (
+    colours,
+    depth_label,
+    draw_graticule,
+    draw_map,
+    length_unit,
+    shown_range,
+)
+from auvspde.types import Floats
 from auvspde_service.mission.samples import cells_of
 from auvspde_service.report.history import History
+from auvspde_service.report.knowledge import Estimate
+from auvspde_service.report.pictures import figure_png, png
 
 MAX_FRAMES, MIN_FRAMES = 48, 6
 # Over all levels and frames, which keeps the page to about ten megabytes.
@@ -25,78 +37,128 @@ MAX_CELLS = 2_000_000
 # In inches: the figure's width, a large map's greatest height, and the room around each map.
 _WIDTH, _TALLEST = 12.0, 6.2
 _LEFT, _RIGHT, _BELOW, _ABOVE = 0.75, 1.0, 0.5, 0.35
-_BAR_INCHES = 0.14
+_BAR_INCHES, _GAP_INCHES = 0.14, 0.1
+# Each panel's colours. The mean has its variable's.
+_KINDS = None, "sd", "probability"
 
 
 @dataclass(frozen=True, eq=False)
-class LevelMaps:
-    """`boxes` has each panel's left, top, width and height, as shares of the transparent `figure`.
+class _Layer:
+    """One panel at one level. `values` and `opacity` are `[frames, ny, nx]`."""
 
-    `pixels[frame][panel]` is an RGBA image, top row first.
-    """
-
-    figure: Figure
-    boxes: list[list[float]]
-    pixels: list[list[np.ndarray]]
+    title: str
+    values: Floats
+    opacity: Floats
+    limits: tuple[float, float]
 
 
-def most_varied(history: History) -> tuple[Field, int] | None:
-    """The step, up to now, and the level whose map has the greatest spread. None if none is known.
+def most_varied(survey: Estimate) -> tuple[int, float]:
+    """The level whose well known cells differ most, and their median. Of equals, the shallowest."""
+    is_known, means = survey.relative_error <= CLEAR_BELOW, survey.shown
+    if not is_known.any():
+        is_known = np.isfinite(means)
+    known = [mean[chosen] for mean, chosen in zip(means, is_known, strict=True)]
+    level = int(np.argmax([values.std() if values.size else -1 for values in known]))
+    return level, float(np.median(known[level]))
 
-    Of equals, such as flat maps, it is the latest and the shallowest.
+
+def shown_steps(history: History, steps: list[Estimate]) -> list[Estimate]:
+    """Evenly spread steps, and the present one."""
+    cells = history.emulator.site.wet.size
+    count = min(len(steps), max(MIN_FRAMES, min(MAX_FRAMES, MAX_CELLS // cells)))
+    spread = np.linspace(0, len(steps) - 1, count).round().astype(int)
+    chosen = {history.now, *(steps[index].step for index in spread)}
+    return [estimate for estimate in steps if estimate.step in chosen]
+
+
+def draw_maps(history: History, frames: list[Estimate], threshold: float) -> dict[str, Any]:
+    """What the page's script shows. With no scale, there is only the mean.
+
+    `boxes` has each panel's left, top, width and height, as shares of the picture `axes`. Each of
+    the `levels` has `images[panel][frame]`, and `labels` in that picture's pixels.
     """
     site = history.emulator.site
-    past = [field for field in history.known_fields if field.step <= history.now][::-1]
-    if not past:
-        return None
-    spreads = [
-        np.nanstd(within_range(site, field.mean).reshape(site.levels, -1), axis=1) for field in past
-    ]
-    index, level = divmod(int(np.argmax(spreads)), site.levels)
-    return past[index], level
-
-
-def shown_fields(history: History, first: Field) -> list[Field]:
-    """Evenly spread steps, the present one, and the one that is shown `first`."""
-    fields, cells = history.known_fields, history.emulator.site.wet.size
-    count = min(len(fields), max(MIN_FRAMES, min(MAX_FRAMES, MAX_CELLS // cells)))
-    spread = np.linspace(0, len(fields) - 1, count).round().astype(int)
-    chosen = {history.now, first.step, *(fields[index].step for index in spread)}
-    return [field for field in fields if field.step in chosen]
-
-
-def level_maps(history: History, fields: list[Field], threshold: float) -> Iterator[LevelMaps]:
-    """A level's colour scales stay fixed through time. With no scale, there is only the mean."""
-    site = history.emulator.site
-    above = f"Probability above {threshold:.5g} {site.units}"
+    figure, panels = _axes(site, 3 if history.knows_scale else 1)
+    places = [panel.get_position() for panel in panels]
+    levels = []
     for level in range(site.levels):
-        means = [field.mean.reshape(-1, *site.shape)[level] for field in fields]
-        held = [within_range(site, mean) for mean in means]
-        figure, panels = _layout(site, 3 if history.knows_scale else 1)
-        where = "" if site.depths is None else f" at {site.depths[level]:.3g} m"
-        low, high = within_range(site, np.array(value_range(*held)))
-        blank, title = held[0], f"Mean {site.variable}{where}"
-        images = [draw_map(panels[0], site, blank, title, limits=(low, high), bar=False)]
-        layers = [held]
-        if history.knows_scale:
-            sds = [np.sqrt(field.variance.reshape(-1, *site.shape)[level]) for field in fields]
-            reach = 0, np.nanmax(sds)
-            images += [
-                draw_map(panels[1], site, blank, "Standard deviation", "sd", reach, bar=False),
-                draw_map(panels[2], site, blank, above, "probability", (0, 1), bar=False),
-            ]
-            layers += [sds, list(ndtr((np.array(means) - threshold) / sds))]
-        draw_graticule(panels[0], site)
-        places = [panel.get_position() for panel in panels]
-        for panel, image, at, units in zip(
-            panels, images, places, (site.units, site.units, ""), strict=False
-        ):
-            add_bar(panel, image, units, _BAR_INCHES / (at.width * _WIDTH))
-        for layer in (figure.patch, *images, *(panel.patch for panel in panels)):
-            layer.set_visible(False)
-        boxes = [[at.x0, 1 - at.y1, at.width, at.height] for at in places]
-        pixels = [list(map(_coloured, images, frame)) for frame in zip(*layers, strict=True)]
-        yield LevelMaps(figure, boxes, pixels)
+        images, labels = [], []
+        layers = _layers(history, frames, level, threshold)
+        for panel, kind, layer in zip(panels, _KINDS, layers, strict=False):
+            images.append([png(pixels) for pixels in _coloured(site, kind, layer)])
+            labels += _labels(panel, layer)
+        levels.append({"images": images, "labels": labels})
+    return {
+        "axes": figure_png(figure),
+        "size": figure.bbox.size.tolist(),
+        "boxes": [[place.x0, 1 - place.y1, place.width, place.height] for place in places],
+        "shape": site.shape,
+        "levels": levels,
+    }
+
+
+def _layers(history: History, frames: list[Estimate], level: int, threshold: float) -> list[_Layer]:
+    """A level's colour scales stay fixed through time."""
+    site = history.emulator.site
+    means = np.array([frame.mean[level] for frame in frames])
+    sds = np.sqrt([frame.variance[level] for frame in frames])
+    errors = np.array([frame.relative_error[level] for frame in frames])
+    held = np.array([frame.shown[level] for frame in frames])
+    shares = opacity(errors, history.emulator.has_mean)
+    low, high = within_range(site, np.array(shown_range(held, shares)))
+    where = "" if site.depths is None else f" at {depth_label(site.depths[level])}"
+    units = f" ({site.units})" if site.units else ""
+    mean = _Layer(f"Mean {site.variable}{where}{units}", held, shares, (low, high))
+    if not history.knows_scale:
+        return [mean]
+    above = f"Probability above {threshold:.6g} {site.units}"
+    return [
+        mean,
+        _Layer(f"Standard deviation{units}", sds, np.ones(sds.shape), (0, np.nanmax(sds))),
+        _Layer(above, ndtr((means - threshold) / sds), shares, (0, 1)),
+    ]
+
+
+def _coloured(site: Site, kind: str | None, layer: _Layer) -> np.ndarray:
+    """`[frames, ny, nx, 4]`, top row first."""
+    low, high = layer.limits
+    pixels = colours(site, kind)((layer.values - low) / (high - low), bytes=True)
+    pixels[..., 3] = np.round(255 * layer.opacity)
+    pixels[layer.opacity == 0] = 0
+    return pixels[:, ::-1]
+
+
+def _labels(panel: Axes, layer: _Layer) -> list[dict[str, Any]]:
+    """The title, and the colour bar's ticks, as attributes of SVG text."""
+    box, figure, (low, high) = panel.bbox, panel.figure, layer.limits
+    top, gap = figure.bbox.height - box.y1, _GAP_INCHES * figure.dpi
+    right = box.x1 + gap + _BAR_INCHES * figure.dpi
+    ticks = np.array(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low, high))
+    decimals = max(0, -int(np.floor(np.log10(1.01 * (ticks[1] - ticks[0])))))
+    middle = box.x0 + box.width / 2
+    labels = [{"text": layer.title, "x": middle, "y": top - 1.5 * gap, "text-anchor": "middle"}]
+    for tick in ticks[(low <= ticks) & (ticks <= high)]:
+        y = top + box.height * (high - tick) / (high - low)
+        labels.append({"text": f"– {tick + 0:,.{decimals}f}", "x": right, "y": y})
+    return labels
+
+
+def _axes(site: Site, count: int) -> tuple[Figure, list[Axes]]:
+    """A transparent figure, with all that the levels share."""
+    figure, panels = _layout(site, count)
+    figure.patch.set_visible(False)
+    for panel, kind in zip(panels, _KINDS, strict=False):
+        draw_map(panel, site, np.zeros(site.shape), "", bar=False).set_visible(False)
+        panel.patch.set_visible(False)
+        box = panel.get_position()
+        left, width = box.x1 + _GAP_INCHES / _WIDTH, _BAR_INCHES / _WIDTH
+        bar = figure.add_axes((left, box.y0, width, box.height), xticks=[], yticks=[])
+        ramp = colours(site, kind)(np.linspace(1, 0, 256)[:, None], bytes=True)
+        bar.imshow(ramp, aspect="auto", interpolation="nearest")
+    for panel in panels[1:]:
+        panel.set(xticks=[], yticks=[])
+    draw_graticule(panels[0], site)
+    return figure, panels
 
 
 def _layout(site: Site, count: int) -> tuple[Figure, list[Axes]]:
@@ -132,11 +194,16 @@ def _layout(site: Site, count: int) -> tuple[Figure, list[Axes]]:
     return figure, panels
 
 
-def recent_track(history: History, step: int) -> str:
-    """The cells measured in the window up to `step`, as an SVG path in cells from the top left."""
+def recent_track(history: History, step: int | None) -> str:
+    """The cells measured in the window up to `step`, as an SVG path in cells from the top left.
+
+    With no `step`, it has all of them.
+    """
     site, samples, path, last = history.emulator.site, history.samples, [], (-1, -1, -1)
     steps, sources = samples["step"], samples["source"]
-    (recent,) = np.nonzero((min(step, history.now) - site.window < steps) & (steps <= step))
+    recent = np.arange(len(samples))
+    if step is not None:
+        recent = recent[(min(step, history.now) - site.window < steps) & (steps <= step)]
     recent = recent[np.lexsort((samples["seconds"][recent], sources[recent]))]
     for ix, iy, source in np.column_stack([cells_of(samples), sources])[recent].tolist():
         if (ix, iy, source) != last:
@@ -145,7 +212,3 @@ def recent_track(history: History, step: int) -> str:
             path.append(f"{'L' if is_near else 'M'}{ix + 0.5} {len(site.y) - iy - 0.5}h0")
             last = ix, iy, source
     return "".join(path)
-
-
-def _coloured(image: AxesImage, values: np.ndarray) -> np.ndarray:
-    return image.to_rgba(np.ma.masked_invalid(values[::-1]), bytes=True)

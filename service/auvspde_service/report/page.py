@@ -1,29 +1,29 @@
 """Fills the page's template. Users' text always passes through `escape`."""
 
-import base64
-import io
 import json
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from datetime import UTC, datetime, timedelta
-from functools import partial
 from html import escape
 from importlib.resources import files
 from string import Template
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.image import imsave
 
 from auvspde.emulator.design import horizontal_patterns
-from auvspde.formats.export import SPIKE, WITHDRAWN, count_held, within_range
+from auvspde.formats.export import SPIKE, WITHDRAWN, count_held
+from auvspde.plots.fading import fading_rule
+from auvspde.plots.maps import depth_label
 from auvspde_service.report import figures, maps
 from auvspde_service.report.accuracy import Accuracy
 from auvspde_service.report.history import History
+from auvspde_service.report.knowledge import Estimate, estimates, whole_survey
+from auvspde_service.report.pictures import figure_png
 
 # A run at the surface bobs by less than this, and its section would show nothing.
 _LEAST_SECTION_METRES = 1.0
-_SECTION = """The dots are samples. Behind them is the estimate in the cell where the vehicle was; a
-dot that stands out is one that the map did not follow."""
+_SECTION = """The dots are samples. Behind them is the estimate in the cell where the vehicle was,
+which fades as the maps do. A dot that stands out is one that the map did not follow."""
 _TRACK = "Every position, also those of measurements that were rejected."
 _WITHDRAWN = "They are in neither the maps nor the scores."
 _LEVELS = """The water varies more at some depths than at others, so each level learns a scale of
@@ -53,9 +53,10 @@ def render_variable(
 ) -> str:
     """`reading` says how the source was read. `threshold` defaults to the first map's median."""
     lines = escape("\n".join([*reading, *history.remarks]))
+    steps = estimates(history)
     sections = {
         "Accuracy": _accuracy(history, accuracy),
-        **_pictures(history, accuracy),
+        **_pictures(history, steps, accuracy),
         "Mission": _table(_summary(history)),
         "Rejections": _table(history.rejections),
         "How the data was read": f"<pre>{lines}</pre>",
@@ -63,53 +64,58 @@ def render_variable(
     notice = history.failure or ("" if history.accepted else "Nothing was accepted.")
     headline = f"{accuracy.verdict} {accuracy.intervals}".strip()
     opening = _paragraph(notice or headline, is_bad=bool(notice) or accuracy.loses)
-    rest = (f"<h2>{title}</h2>\n{at}" for title, at in sections.items() if at)
-    return "\n".join([opening, _maps(history, threshold, index), *rest])
+    rest = (f"<h2>{title}</h2>\n{part}" for title, part in sections.items() if part)
+    return "\n".join([opening, _maps(history, steps, threshold, index), *rest])
 
 
-def _maps(history: History, threshold: float | None, index: int) -> str:
-    if (opening := maps.most_varied(history)) is None:
+def _maps(history: History, steps: list[Estimate], threshold: float | None, index: int) -> str:
+    past = [each for each in steps if each.step is not None and each.step <= history.now]
+    if not past:
         return ""
-    site, (first, first_level) = history.emulator.site, opening
-    if threshold is None:
-        mean = within_range(site, first.mean.reshape(-1, *site.shape)[first_level])
-        threshold = float(f"{np.nanmedian(mean):.4g}")
-    fields = maps.shown_fields(history, first)
-    levels = [
-        {
-            "axes": png(level.figure.savefig),
-            "boxes": level.boxes,
-            "frames": [[png(partial(imsave, arr=at)) for at in frame] for frame in level.pixels],
-        }
-        for level in maps.level_maps(history, fields, threshold)
-    ]
-    steps = [
-        {"caption": _caption(history, at.step), "track": maps.recent_track(history, at.step)}
-        for at in fields
+    site, survey = history.emulator.site, whole_survey(past)
+    first_level, median = maps.most_varied(survey)
+    frames = [survey, *maps.shown_steps(history, steps)]
+    layers = maps.draw_maps(
+        history, frames, float(f"{median:.4g}") if threshold is None else threshold
+    )
+    layers["steps"] = [
+        {"caption": _caption(history, frame.step), "track": maps.recent_track(history, frame.step)}
+        for frame in frames
     ]
     options = (
-        f"<option{' selected' * (level == first_level)}>{depth:.3g} m</option>"
+        f"<option{' selected' * (level == first_level)}>{depth_label(depth)}</option>"
         for level, depth in enumerate([0] if site.depths is None else site.depths)
     )
     return _template("maps.html").substitute(
         suffix=index or "",
-        layers=json.dumps({"levels": levels, "steps": steps, "shape": site.shape}),
+        # The labels hold users' text, which must not end the script.
+        layers=json.dumps(layers).replace("<", r"\u003c"),
         level_options="".join(options),
         level_hidden=" hidden" * (site.depths is None),
-        first_frame=fields.index(first),
-        last_frame=len(fields) - 1,
+        last_frame=len(frames) - 1,
         notes=escape(" ".join(_map_notes(history))),
     )
 
 
 def _map_notes(history: History) -> Iterator[str]:
     site = history.emulator.site
-    yield "The maps open where the field varies most. The white line is the recent track."
-    if history.lag:
+    yield (
+        "The first map is of the whole survey: each place as it was when it was best known, so "
+        "neighbours may be of different times. The slider moves on through the steps. The white "
+        "line is the track."
+    )
+    if history.knows_scale:
+        yield fading_rule(history.emulator.has_mean)
+    if not history.emulator.has_mean:
+        yield "A mean beyond the range of the samples is drawn at that range's end."
+    if getattr(history, "is_whole", False):
+        yield "Each step's map uses all the samples, earlier and later."
+    elif history.lag:
         after = "step" if history.lag == 1 else f"{history.lag} steps"
-        yield f"Each past step includes what was measured in the {after} after it."
+        yield f"Each step's map uses the samples up to the {after} after it, and no later ones."
     if not history.knows_scale:
         yield "There were too few samples to learn a scale, so the uncertainty is not known."
+        yield "Only the measured cells are in full colour."
     if site.valid_range is not None and (held := count_held(site, history.fields)):
         (low, high), cells = site.valid_range, len(history.fields) * int(site.wet.sum())
         yield (
@@ -144,7 +150,7 @@ def _accuracy(history: History, accuracy: Accuracy) -> str:
     )
 
 
-def _pictures(history: History, accuracy: Accuracy) -> dict[str, str]:
+def _pictures(history: History, steps: list[Estimate], accuracy: Accuracy) -> dict[str, str]:
     """The sections that apply, by title."""
     emulator, depths = history.emulator, history.samples["depth"]
     depths = depths[np.isfinite(depths)]
@@ -154,30 +160,30 @@ def _pictures(history: History, accuracy: Accuracy) -> dict[str, str]:
         has_levels and history.accepted and history.knows_scale and history.settings.calibrate
     )
 
-    def section(text: str, draw: Callable[[History], Figure], description: str) -> str:
-        return _paragraph(text) + _image(draw(history), description)
-
     found = {}
     if dives:
-        found["Section"] = section(_SECTION, figures.section_figure, "Depth against time")
+        figure = figures.section_figure(history, steps)
+        found["Section"] = _picture(_SECTION, figure, "Depth against time")
     if (flags := history.all_samples["flag"]).any():
         spikes, asked = ((flags == flag).sum() for flag in (SPIKE, WITHDRAWN))
         text = f"Samples withdrawn as spikes: {spikes:,}; on request: {asked:,}. {_WITHDRAWN}"
-        found["Withdrawn"] = section(text, figures.withdrawn_figure, "The withdrawn samples")
+        figure = figures.withdrawn_figure(history)
+        found["Withdrawn"] = _picture(text, figure, "The withdrawn samples")
     if np.isfinite(history.track[:, 0]).any():
-        found["Track"] = section(_TRACK, figures.track_figure, "The track")
+        found["Track"] = _picture(_TRACK, figures.track_figure(history), "The track")
     if learns_levels:
-        found["By level"] = section(_LEVELS, figures.levels_figure, "What each level learned")
+        figure = figures.levels_figure(history)
+        found["By level"] = _picture(_LEVELS, figure, "What each level learned")
     found["Bias"] = _bias(history)
     if accuracy.scores:
         title, text = "Measured and predicted", _PREDICTIONS.format(ahead=accuracy.ahead)
         figure = figures.prediction_figure(history, accuracy.predictions)
-        found[title] = _paragraph(text) + _image(figure, title)
+        found[title] = _picture(text, figure, title)
     if "coverage95" in accuracy.scores:
         figure = figures.calibration_figure(accuracy.predictions)
-        found["Calibration"] = _paragraph(_CALIBRATION) + _image(figure, "Calibration")
+        found["Calibration"] = _picture(_CALIBRATION, figure, "Calibration")
     if len(history.latencies):
-        found["Latency"] = section(_LATENCY, figures.latency_figure, "Latency by step")
+        found["Latency"] = _picture(_LATENCY, figures.latency_figure(history), "Latency by step")
     return found
 
 
@@ -185,7 +191,7 @@ def _bias(history: History) -> str:
     site, bias = history.emulator.site, history.bias
     if bias is None or not (history.emulator.has_mean and history.accepted and history.knows_scale):
         return ""
-    levels = [""] if site.depths is None else [f" at {depth:g} m" for depth in site.depths]
+    levels = [""] if site.depths is None else [f" at {depth_label(z)}" for z in site.depths]
     rows = {
         f"Offset{level}": f"{offset:+.3g} ± {sd:.2g} {site.units}"
         for level, offset, sd in zip(levels, bias.profile, bias.profile_sd, strict=True)
@@ -212,7 +218,9 @@ def _summary(history: History) -> dict[str, object]:
     return summary
 
 
-def _caption(history: History, step: int) -> str:
+def _caption(history: History, step: int | None) -> str:
+    if step is None:
+        return "the whole survey"
     seconds = step * history.emulator.site.step_seconds
     when = f"{seconds / 60:g} minutes in"
     if history.start is not None and 0 <= history.start + seconds < 1e11:
@@ -232,16 +240,15 @@ def _paragraph(text: str, is_bad: bool = False) -> str:
 
 def _table(rows: Mapping[str, object]) -> str:
     cells = (
-        f"<tr><th>{escape(name)}</th><td>{escape(str(at))}</td></tr>" for name, at in rows.items()
+        f"<tr><th>{escape(name)}</th><td>{escape(str(value))}</td></tr>"
+        for name, value in rows.items()
     )
     return f"<table>{''.join(cells)}</table>" if rows else ""
 
 
+def _picture(text: str, figure: Figure, description: str) -> str:
+    return _paragraph(text) + _image(figure, description)
+
+
 def _image(figure: Figure, description: str) -> str:
-    return f'<img alt="{escape(description)}" src="{png(figure.savefig)}">'
-
-
-def png(save: Callable[..., None]) -> str:
-    picture = io.BytesIO()
-    save(picture, format="png", metadata={"Software": None})
-    return f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"
+    return f'<img alt="{escape(description)}" src="{figure_png(figure)}">'
