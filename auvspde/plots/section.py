@@ -61,7 +61,7 @@ def draw_section(
     bottom = 1.04 * max(np.nanmax(dive.depths), levels[-1], 0.5)
     reach = top, bottom
     if site.depths is None and site.depth_band is not None:
-        reach = np.clip(reach, *site.depth_band)
+        reach = tuple(np.clip(reach, *site.depth_band))
     bounds = np.linspace(*reach, _ROWS + 1)
     depths = (bounds[1:] + bounds[:-1]) / 2
     floor_below = np.append((levels[1:] + levels[:-1]) / 2, bottom)
@@ -113,8 +113,9 @@ def draw_section(
         broken = (np.insert(axis, gaps, np.nan) for axis in path)
         panel.plot(*broken, color="black", linewidth=0.3, alpha=0.3, zorder=1)
     # The rims go underneath, so that where dots crowd they hide no colour.
-    panel.plot(*dots, "o", ms=size**0.5 + 0.5, mew=0, color="0.3", clip_on=False, zorder=1)
-    panel.scatter(*dots, size, dive.values[shown], linewidths=0, clip_on=False, zorder=2, **style)
+    rims = np.full(len(dots[0]), (size**0.5 + 0.5) ** 2)
+    panel.scatter(*dots, rims, "0.3", linewidths=0, clip_on=False)
+    panel.scatter(*dots, size, dive.values[shown], linewidths=0, clip_on=False, **style)
     panel.set(ylabel="depth (m)", ylim=(bottom, top), xlim=(left, right))
     panel.yaxis.set_major_formatter("{x:,g}")
     add_bar(panel, image, site.units, width=0.015)

@@ -95,8 +95,9 @@ def test_a_section_follows_the_vehicle_through_cells_and_steps_and_is_blank_in_a
     cells = np.repeat([[ix, iy], [jx, jy]], 20, axis=0)
     panel = Figure().subplots()
     draw_section(panel, site, maps, Dive(seconds, cells, np.ones(40), seconds))
-    mesh = panel.collections[0]
-    section, bounds = mesh.get_array(), mesh.get_coordinates()[:, 0, 1]
+    (image,) = panel.images
+    section, (_, _, bottom, top) = image.get_array(), image.get_extent()
+    bounds = np.linspace(top, bottom, len(section) + 1)
     depths = (bounds[1:] + bounds[:-1]) / 2
     np.testing.assert_allclose(section[:, 0], np.interp(depths, site.depths, maps[0][:, iy, ix]))
     np.testing.assert_allclose(section[:, -1], np.interp(depths, site.depths, maps[20][:, jy, jx]))

@@ -90,7 +90,7 @@ def draw_maps(history: History, frames: list[Estimate], threshold: float) -> dic
         levels.append({"images": images, "labels": labels})
     return {
         "axes": figure_png(figure),
-        "size": figure.bbox.size.tolist(),
+        "size": [figure.bbox.width, figure.bbox.height],
         "boxes": [[place.x0, 1 - place.y1, place.width, place.height] for place in places],
         "shape": site.shape,
         "levels": levels,
@@ -170,7 +170,7 @@ def _layout(site: Site, count: int) -> tuple[Figure, list[Axes]]:
         large, small = (max((width - across) * shape, 1) + down for width in (_WIDTH, _WIDTH / 2))
         height, half = large + small, _WIDTH / 2
         rooms = [(0.0, small, _WIDTH, large), (0.0, 0.0, half, small), (half, 0.0, half, small)]
-    elif shape > 1.8:
+    elif shape > 1.4:
         height, third = _TALLEST + down, _WIDTH / 3
         rooms = [(index * third, 0.0, third, height) for index in range(3)]
     else:
@@ -199,16 +199,18 @@ def recent_track(history: History, step: int | None) -> str:
 
     With no `step`, it has all of them.
     """
-    site, samples, path, last = history.emulator.site, history.samples, [], (-1, -1, -1)
+    site, samples = history.emulator.site, history.samples
     steps, sources = samples["step"], samples["source"]
     recent = np.arange(len(samples))
     if step is not None:
         recent = recent[(min(step, history.now) - site.window < steps) & (steps <= step)]
     recent = recent[np.lexsort((samples["seconds"][recent], sources[recent]))]
-    for ix, iy, source in np.column_stack([cells_of(samples), sources])[recent].tolist():
-        if (ix, iy, source) != last:
-            # Lift the pen where samples are far apart: the vehicle was elsewhere, or too deep.
-            is_near = source == last[2] and max(abs(ix - last[0]), abs(iy - last[1])) <= 2
-            path.append(f"{'L' if is_near else 'M'}{ix + 0.5} {len(site.y) - iy - 0.5}h0")
-            last = ix, iy, source
-    return "".join(path)
+    cells, sources = cells_of(samples)[recent], sources[recent]
+    moves = abs(np.diff(cells, axis=0, prepend=cells[:1])).max(axis=1)
+    # Lift the pen where samples are far apart: the vehicle was elsewhere, or too deep.
+    is_lifted = (moves > 2) | (np.diff(sources, prepend=-1) != 0)
+    is_new = is_lifted | (moves > 0)
+    return "".join(
+        f"{'M' if lifted else 'L'}{ix + 0.5} {len(site.y) - iy - 0.5}h0"
+        for (ix, iy), lifted in zip(cells[is_new].tolist(), is_lifted[is_new], strict=True)
+    )

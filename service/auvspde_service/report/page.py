@@ -24,6 +24,8 @@ from auvspde_service.report.pictures import figure_png
 _LEAST_SECTION_METRES = 1.0
 _SECTION = """The dots are samples. Behind them is the estimate in the cell where the vehicle was,
 which fades as the maps do. A dot that stands out is one that the map did not follow."""
+_INTERVALS = """If the map's uncertainty is right, its intervals hold 95% of the samples, and its
+stated standard deviation is about equal to its real error."""
 _TRACK = "Every position, also those of measurements that were rejected."
 _WITHDRAWN = "They are in neither the maps nor the scores."
 _LEVELS = """The water varies more at some depths than at others, so each level learns a scale of
@@ -100,9 +102,9 @@ def _maps(history: History, steps: list[Estimate], threshold: float | None, inde
 def _map_notes(history: History) -> Iterator[str]:
     site = history.emulator.site
     yield (
-        "The first map is of the whole survey: each place as it was when it was best known, so "
-        "neighbours may be of different times. The slider moves on through the steps. The white "
-        "line is the track."
+        "The first map is of the whole survey: each place as it was when it was best known, so a "
+        "sharp seam may be a change in time, and not a front. The slider moves on through the "
+        "steps. The white line is the track."
     )
     if history.knows_scale:
         yield fading_rule(history.emulator.has_mean)
@@ -142,7 +144,7 @@ def _accuracy(history: History, accuracy: Accuracy) -> str:
     )
     intervals = ""
     if "crps" in scores:
-        intervals = _paragraph(f"The map's CRPS was {scores['crps']:.3g}. {accuracy.intervals}")
+        intervals = _paragraph(f"{_INTERVALS} Its CRPS was {scores['crps']:.3g}.")
     return (
         f"<p><b>RMSE {accuracy.ahead}.</b> Each of {scores['samples']:,} samples was predicted "
         f"only from those more than {accuracy.horizon:,g} s older.</p>"
