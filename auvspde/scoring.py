@@ -23,3 +23,19 @@ def crps(errors: Floats, variance: Floats) -> float:
 def coverage(errors: Floats, variance: Floats, level: float = 0.95) -> float:
     """The share of errors inside the central interval of probability `level`."""
     return float(np.mean(abs(errors) <= ndtri(0.5 + level / 2) * np.sqrt(variance)))
+
+
+def interval_scores(errors: Floats, variance: Floats) -> dict[str, float | None]:
+    """Of those whose variance is not NaN. Intervals can hold by being wide: `sd_ratio` shows that.
+
+    It is the root of the mean stated variance over that of the mean squared error.
+    """
+    errors, variance = errors[~np.isnan(variance)], variance[~np.isnan(variance)]
+    if not len(errors):
+        return dict.fromkeys(["crps", "coverage95", "sd_ratio"])
+    ratio = math.sqrt(variance.mean()) / rmse(errors) if errors.any() else None
+    return {
+        "crps": crps(errors, variance),
+        "coverage95": coverage(errors, variance),
+        "sd_ratio": ratio,
+    }

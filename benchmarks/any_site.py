@@ -44,6 +44,7 @@ def series():
                 Area.around(lat, lon), depths.max(), step_seconds=2 * horizon
             )
             site, samples = emulator.site, np.zeros(len(rows), COLUMNS)
+            samples["count"] = 1
             names = ["ix", "iy", "step", "level", "time", "seconds", "depth", "value"]
             for index, row in enumerate(rows):
                 cell, seconds = site.locate(lat=row.lat, lon=row.lon), row.time - rows[0].time

@@ -1,18 +1,23 @@
 """The forms in which a place may be given."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from fractions import Fraction
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from auvspde.emulator.site import Site
 from auvspde.errors import Refused
-from auvspde.posterior.observations import Row
+from auvspde.posterior.observations import Key, Row
+from auvspde.types import Floats
 
 _POSITION = ("cell", "x", "y", "lat", "lon")
 # Unix times are rounded to about 1e-7 s, which must not put a step's start before it.
 TIME_SLACK_SECONDS = 1e-6
+
+Sample: TypeAlias = tuple[int, int, int, float | None, float]
+"""`(ix, iy, step, depth, value)`."""
 
 
 class Place(NamedTuple):
@@ -52,3 +57,23 @@ def locate(site: Site, cell: Sequence[int], step: int, depth: float | None) -> R
     ix, iy = cell
     weights = site.depth_weights(ix, iy, depth)
     return Row(step, int(site.water_index[iy, ix]), tuple(weights.tolist()))
+
+
+def gather(site: Site, samples: Iterable[Sample]) -> dict[Key, tuple[Any, Floats, int]]:
+    """Each observation's exact average, its average weights and its count, in order of arrival."""
+    found: dict[Key, tuple[list[float], list[tuple[float, ...]]]] = {}
+    for ix, iy, step, depth, value in samples:
+        row = locate(site, (ix, iy), step, depth)
+        values, weights = found.setdefault(row.key, ([], []))
+        values.append(value)
+        weights.append(row.weights)
+    return {
+        key: (_exact_sum(values) / len(values), np.sum(weights, 0) / len(values), len(values))
+        for key, (values, weights) in found.items()
+    }
+
+
+def _exact_sum(values: list[float]) -> Fraction:
+    """To twice the digits of a float, so that a wild value can be taken out without a trace."""
+    rounded = math.fsum(values)
+    return Fraction(rounded) + Fraction(math.fsum([*values, -rounded]))

@@ -1,9 +1,11 @@
 """The posterior of a mission: samples in, exact maps out."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import groupby
+from operator import itemgetter
 from typing import Any, Literal
 
 import numpy as np
@@ -18,9 +20,10 @@ from auvspde.posterior.calibration import Calibration
 from auvspde.posterior.cholesky import CholeskyEngine
 from auvspde.posterior.engine import Engine
 from auvspde.posterior.memory import WORKING_SHARE
-from auvspde.posterior.observations import Key, Row, Rows, precision_changes
-from auvspde.posterior.places import PlaceLike, locate, resolve
+from auvspde.posterior.observations import Key, Observation, Row, Rows, precision_changes
+from auvspde.posterior.places import PlaceLike, Sample, gather, locate, resolve
 from auvspde.posterior.prior import Prior
+from auvspde.posterior.smoother import SMOOTHING_BYTES, smooth_mission
 from auvspde.posterior.sweep import SweepEngine
 from auvspde.posterior.upkeep import Upkeep
 from auvspde.types import Floats
@@ -110,7 +113,9 @@ class Posterior:
         if not all(0 <= count <= MAX_WINDOW_STEPS for count in counts) or steps < 1:
             message = f"behind and ahead must be 0 to {MAX_WINDOW_STEPS}, and steps at least 1"
             raise InputError(message)
-        prior = Prior(emulator, self.behind + self.ahead + 2, WORKING_SHARE * memory_bytes)
+        self._prior = prior = Prior(
+            emulator, self.behind + self.ahead + 2, WORKING_SHARE * memory_bytes
+        )
         if engine == "sweep":
             self._filter = SweepEngine(prior, self.behind, self.ahead, memory_bytes)
             self._engine: Engine = self._filter
@@ -208,7 +213,41 @@ class Posterior:
         self._put(key, average)
         return average.seen
 
-    def withdraw(self, samples: Iterable[tuple[int, int, int, float | None, float]]) -> None:
+    def observe_run(self, samples: Iterable[Sample]) -> None:
+        """Take in samples that were judged before, each as `(ix, iy, step, depth, value)`.
+
+        It gives the maps and scales that `observe` would, at a fraction of the cost, but returns no
+        predictions. Raises `Refused` at the first whose step is outside the window.
+        """
+        site = self.emulator.site
+        for step, in_step in groupby(samples, itemgetter(2)):
+            self.advance(step)
+            run = list(in_step)
+            self.check_step(step)
+            if not self.knows_mean:
+                self._offset = float(run[0][4])
+            for key, (value, weights, count) in gather(site, run).items():
+                average = self._averages.by_key.get(key) or self._unseen_average(key)
+                self._put(key, average.plus(value, weights, self._column_means(key), count))
+
+    def hindsight(
+        self, samples: Iterable[Sample], steps: Sequence[int], most_bytes: float = SMOOTHING_BYTES
+    ) -> Iterator[tuple[Field, int | None]]:
+        """The maps of any increasing past `steps`, given again all the `samples` that this has had.
+
+        With each comes None if it has them all. Where that would take more than `most_bytes`, it
+        is the number of later steps that it has, besides all that the samples say of the bias.
+        """
+        observations: dict[int, dict[Key, Observation]] = {}
+        for key, (value, weights, count) in gather(self.emulator.site, samples).items():
+            blank = Average.blank(key, len(weights))
+            average = blank.plus(value, weights, self._column_means(key), count)
+            observations.setdefault(key.step, {})[key] = self._averages.observation(key, average)
+        coefficients = self._engine.coefficients()
+        for each in smooth_mission(self._prior, observations, steps, coefficients, most_bytes):
+            yield self._as_field(each.step, each.anomaly, each.variance), each.lag
+
+    def withdraw(self, samples: Iterable[Sample]) -> None:
         """Take back samples that were observed, each as `(ix, iy, step, depth, value)`.
 
         Raises `Refused`, and changes nothing, if one has left the window or was never there.
@@ -246,11 +285,9 @@ class Posterior:
 
     def field(self, step: int | None = None) -> Field:
         """The maps at `step` (default: now)."""
-        step, scale, site = self.check_step(step), self.variance_scale, self.emulator.site
-        shares, (anomaly, variance) = self.level_scales, self._maps(step)
-        mean = site.levels_to_map(self._prior_mean(step) + anomaly)
-        variance = site.levels_to_map(scale * shares[:, None] * variance)
-        return Field(step, mean, variance, scale, None if site.depths is None else shares)
+        step = self.check_step(step)
+        finish(self.upkeep.catch_up())
+        return self._as_field(step, *self._maps(step))
 
     def predict(
         self, places: Sequence[PlaceLike], covariance: bool = False, noise: bool = False
@@ -378,6 +415,12 @@ class Posterior:
         observed = [key for key in self._averages.by_key if key.step == self.now]
         return self.variance_scale * squares / (variance + noise), observed
 
+    def _as_field(self, step: int, anomaly: Floats, variance: Floats) -> Field:
+        site, scale, shares = self.emulator.site, self.variance_scale, self.level_scales
+        mean = site.levels_to_map(self._prior_mean(step) + anomaly)
+        variance = site.levels_to_map(scale * shares[:, None] * variance)
+        return Field(step, mean, variance, scale, None if site.depths is None else shares)
+
     def _calibration(self) -> Calibration:
         finish(self.upkeep.catch_up())
         return self._averages.calibration()
@@ -418,6 +461,14 @@ class Posterior:
 
     def _maps(self, step: int) -> tuple[Floats, Floats]:
         return finish(self._engine.maps(range(step, step + 1)))[0]
+
+    def _unseen_average(self, key: Key) -> Average:
+        """As `_new_average`, with only the prediction that the calibration needs."""
+        levels = self.emulator.site.levels
+        if key.step < self.now or self.upkeep.is_behind:
+            return Average.blank(key, levels)
+        ahead = Predicted(*self._filter.step_ahead(rows_around(key, levels))[:2])
+        return Average.blank(key, levels)._replace(latest=ahead, step_ahead=ahead)
 
     def _new_average(self, key: Key, predict: bool) -> Average:
         """With no samples yet, and with those predictions that cannot be left to `catch_up`."""

@@ -23,6 +23,7 @@ from tests.stores import kill
 ALLOCATORS = {
     "predict": (sweep, "predict"),
     "observe": (Posterior, "observe"),
+    "observe_run": (Posterior, "observe_run"),
     "withdraw": (Posterior, "withdraw"),
     "restore": (Posterior, "restore"),
 }

@@ -28,6 +28,7 @@ def depth_of(sample):
 def table(emulator, seconds, samples):
     rows = np.zeros(len(samples), COLUMNS)
     rows["seconds"], rows["depth"] = seconds, np.nan
+    rows["count"] = 1
     for name, column in zip(
         ("ix", "iy", "step", "value", "depth"), np.transpose(samples), strict=False
     ):
@@ -57,6 +58,7 @@ def by_dense_algebra(emulator, seconds, samples, horizon, sensor_sd):
         "rmse": rmse(errors),
         "crps": crps(errors, variance),
         "coverage95": coverage(errors, variance),
+        "sd_ratio": np.sqrt(variance.mean()) / rmse(errors),
         "prior_rmse": rmse(prior),
         "persistence_rmse": rmse(last),
         "running_average_rmse": rmse(average),

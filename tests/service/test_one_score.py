@@ -60,4 +60,3 @@ def test_withdrawn_and_recovered_samples_count_alike_everywhere(serve, small_emu
     emulators = [load_emulator(small_emu)]
     (history,) = read_histories(StateRecording(daemon.state, emulators), emulators)
     assert score(history, 30).scores == pytest.approx(replayed["scores"], rel=1e-9)
-    assert history.scorecard.scores() == pytest.approx(replayed["one_step_scores"], rel=1e-9)

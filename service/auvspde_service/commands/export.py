@@ -11,6 +11,7 @@ def export(
     source: flags.MissionSource,
     output: flags.Output,
     emulator: flags.MissionEmulator = None,
+    despike: flags.Despike = None,
 ) -> None:
     """Write a mission's posterior as CF NetCDF."""
     require_extra("netcdf", "export")

@@ -22,6 +22,7 @@ def report(
         float | None,
         Option(metavar="SECONDS", help="Score predictions this far ahead. Default: half a step."),
     ] = None,
+    despike: flags.Despike = None,
 ) -> None:
     """Write a mission's maps, scores and health as one HTML page."""
     require_extra("plot", "a report")

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterable
+from functools import lru_cache
 from hashlib import blake2b
 from typing import Any, NamedTuple
 
@@ -100,12 +101,17 @@ def id_hash(name: str, source: str | None) -> int:
 
 
 def _hashes(record: MeasurementRecord | MalformedRecord) -> Hashes | None:
-    """Checkpoints hold these, so the text that is hashed must never change."""
     if record.id is None:
         return None
     fields = {} if isinstance(record, MalformedRecord) else vars(record.measurement)
-    given = sorted((name, value) for name, value in fields.items() if value is not None)
-    return Hashes(id_hash(record.id, fields.get("source")), _hash(f"{record.id}\0{given}"))
+    given = sorted([(name, value) for name, value in fields.items() if value is not None])
+    return _hashes_of(record.id, fields.get("source"), str(given))
+
+
+@lru_cache(maxsize=1)
+def _hashes_of(name: str, source: str | None, content: str) -> Hashes:
+    """Checkpoints hold these, so the text that is hashed must never change."""
+    return Hashes(id_hash(name, source), _hash(f"{name}\0{content}"))
 
 
 def _hash(text: str) -> int:

@@ -232,6 +232,8 @@ class Mission:
                 recovered.append(self.of(waiting.variable).recovered(accepted, reason))
         past_window = None if self.shore else self._advance()
         if isinstance(record, MeasurementRecord):
+            if past_window and record.place and record.place.step not in self.first.posterior.steps:
+                record = replace(record, refused=(past_window.reason, str(past_window)))
             return self._take(record, predict)._replace(recovered=recovered)
         refusal = Refused(*record.refused) if record.refused else past_window
         return Outcome("rejected" if refusal else "accepted", refusal, recovered=recovered)
@@ -242,6 +244,10 @@ class Mission:
         self.shore, self.samples.most = None, self._most_samples
         for variable in self.variables:
             variable.mapped = None
+
+    def keep_table_only(self) -> None:
+        """Keep time, but give the posteriors no sample. A report makes its maps afterwards."""
+        self.shore = None
 
     def snapshot(self) -> dict[str, Any]:
         """Numbers, arrays and records. A shore must not be behind."""

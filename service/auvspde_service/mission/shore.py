@@ -195,24 +195,30 @@ class Shore:
         posterior.withdraw(as_observed(rows))
 
     def _feed(self, posterior: Posterior, rows: SampleRows) -> Work[np.ndarray]:
-        given = []
-        for seq, ix, iy, step, depth, value, count in rows[
-            ["seq", "ix", "iy", "step", "depth", "value", "count"]
-        ].tolist():
-            place = {"cell": (ix, iy), "step": step, "depth": None if math.isnan(depth) else depth}
-            is_wanted = seq in self.predictions
-            try:
-                posterior.upkeep.check_room(**place)
-                for _ in range(count):
-                    seen = posterior.observe(value, **place, predict=is_wanted)
-            except Refused:
-                given.append((seq, step, False))
-                continue
-            given.append((seq, step, True))
-            if is_wanted:
-                self.predictions[seq] = seen
+        given = np.zeros(len(rows), _GIVEN)
+        given["seq"], given["step"] = rows["seq"], rows["step"]
+        keys = rows[["ix", "iy", "step", "level"]]
+        starts = np.flatnonzero(np.append(True, keys[1:] != keys[:-1])).tolist()
+        for run in map(slice, starts, [*starts[1:], len(rows)]) if len(rows) else ():
+            with suppress(Refused):
+                self._observe(posterior, rows[run])
+                given["is_in"][run] = True
             yield
-        return np.array(given, _GIVEN)
+        return given
+
+    def _observe(self, posterior: Posterior, run: SampleRows) -> None:
+        """Samples of one observation. They go in at once, unless a prediction is wanted."""
+        samples, seqs = as_observed(run), run["seq"].repeat(run["count"]).tolist()
+        ix, iy, step, depth, _ = samples[0]
+        posterior.upkeep.check_room((ix, iy), step, depth)
+        if self.predictions.keys().isdisjoint(seqs):
+            posterior.observe_run(samples)
+            return
+        for seq, (*_, depth, value) in zip(seqs, samples, strict=True):
+            known_depth = None if math.isnan(depth) else depth
+            seen = posterior.observe(value, cell=(ix, iy), step=step, depth=known_depth)
+            if seq in self.predictions:
+                self.predictions[seq] = seen
 
     def _count_unused(self) -> None:
         rows = self._samples.rows

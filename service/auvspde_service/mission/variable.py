@@ -17,6 +17,7 @@ import numpy as np
 
 from auvspde import CellStep, Emulator, Place, Posterior, Refused
 from auvspde.formats.export import KEPT, SPIKE, WITHDRAWN
+from auvspde.posterior.places import Sample
 from auvspde.types import Bools
 from auvspde_service.mission.clock import Clock
 from auvspde_service.mission.ledger import Ledger, id_hash
@@ -38,6 +39,7 @@ from auvspde_service.protocol.messages import Withdraw
 
 # A posterior with more of its memory than this leaves no room for a second beside it.
 _SHARE_BESIDE_ANOTHER = 0.3
+_LONGEST_RUN = 100
 _ANY_DEPTH = -sys.float_info.max, sys.float_info.max
 
 
@@ -80,6 +82,8 @@ class Variable:
         Until this is None, samples go into the table alone.
         """
         self._revisions = 0
+        self._run: list[Sample] | None = None
+        """While nobody waits for each sample, those that the posterior is yet to have."""
         self.rejections: Counter[str] = Counter()
         self.sources: dict[str | None, Source] = {None: Source(self.site)}
         self.ledger = Ledger()
@@ -164,12 +168,24 @@ class Variable:
 
     # Carrying out
 
+    @contextmanager
+    def in_runs(self) -> Iterator[None]:
+        """Within this, the posterior takes many samples at once, and must not be asked anything."""
+        self._run = []
+        try:
+            yield
+        finally:
+            self._end_run()
+            self._run = None
+
     def foresee(self, withdrawal: Withdrawal) -> None:
         """Leave out, as they come, the samples that a later record withdraws."""
         self._foreseen.append((withdrawal, self._samples.selector(withdrawal, self.index)))
 
     def follow(self, clock: Clock, may_be_undone: bool) -> None:
         """Take the clock's origin. While its jump may be undone, keep the posterior from before."""
+        if may_be_undone or clock.origin != self.posterior.start:
+            self._end_run()
         if not may_be_undone:
             self._before_ticks = None
         elif self._before_ticks is None:
@@ -185,6 +201,8 @@ class Variable:
 
     def advance(self, step: int) -> None:
         """Raises `Refused` if the posterior cannot go so far."""
+        if step > self.posterior.now:
+            self._end_run()
         with self.dropping_on_fault():
             return self.posterior.advance(step)
         return self.posterior.advance(step)  # on the one that has taken its place
@@ -295,7 +313,11 @@ class Variable:
     def _observe(self, record: MeasurementRecord, predict: bool) -> CellStep:
         assert record.place is not None
         sample, (ix, iy, step) = record.measurement, record.place
-        if self.mapped is None:
+        if self.mapped is None and self._run is not None and step in self.posterior.steps:
+            if len(self._run) >= _LONGEST_RUN:
+                self._end_run()
+            self._run += [(ix, iy, step, sample.depth, sample.value)] * (sample.count or 1)
+        elif self.mapped is None:
             with self.dropping_on_fault():
                 for _ in range(sample.count or 1):
                     cell_step = self.posterior.observe(
@@ -305,6 +327,12 @@ class Variable:
             self.dropped += 1
         level = int(self.site.depth_weights(ix, iy, sample.depth).argmax())
         return CellStep(math.nan, math.nan, math.nan, 1.0, count=1, level=level)
+
+    def _end_run(self) -> None:
+        if self._run:
+            run, self._run = self._run, []
+            with self.dropping_on_fault():
+                self.posterior.observe_run(run)
 
     def _seconds(self, record: MeasurementRecord) -> float:
         assert record.place is not None
@@ -328,6 +356,7 @@ class Variable:
         leaving = is_named & (rows["flag"] == KEPT) & self.can_take_back(rows)
         if self.mapped is None:
             self._revisions += 1
+            self._end_run()
             observed = rows[leaving & (rows["serial"] > self.dropped) & (rows["step"] != UNPLACED)]
             with self.dropping_on_fault():
                 self.posterior.withdraw(as_observed(observed))

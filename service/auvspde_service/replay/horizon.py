@@ -2,15 +2,16 @@
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from auvspde import Emulator, InputError, Posterior
 from auvspde.emulator.site import MAX_WINDOW_STEPS
-from auvspde.scoring import coverage, crps, rmse
+from auvspde.scoring import interval_scores, rmse
 from auvspde.types import Floats, Ints, Progress, no_progress
 from auvspde_service.mission.samples import SampleRows
+from auvspde_service.replay.lagging import LaggingMap
 
 # With no mean, nothing can be said until samples have come, so scoring begins later.
 WARM_UP_HORIZONS = 2
@@ -26,8 +27,12 @@ _RIVALS = (
 
 
 class Predictions(NamedTuple):
-    """For each scored sample, in order of time. `rivals` has the simple predictors, by score."""
+    """For each scored sample, in order of time. `rivals` has the simple predictors, by score.
 
+    A `variance` is NaN if there was no scale yet.
+    """
+
+    seconds: Floats
     depths: Floats
     values: Floats
     mean: Floats
@@ -37,12 +42,14 @@ class Predictions(NamedTuple):
     def scores(self) -> dict[str, float | None]:
         """All None if no sample is scored."""
         if not len(self.values):
-            return {**dict.fromkeys(["rmse", "crps", "coverage95", *_RIVALS]), "samples": 0}
+            return {
+                **dict.fromkeys(["rmse", "crps", "coverage95", "sd_ratio", *_RIVALS]),
+                "samples": 0,
+            }
         errors = self.values - self.mean
         return {
             "rmse": rmse(errors),
-            "crps": crps(errors, self.variance),
-            "coverage95": coverage(errors, self.variance),
+            **interval_scores(errors, self.variance),
             **{name: rmse(self.values - rival) for name, rival in self.rivals.items()},
             "samples": len(errors),
         }
@@ -69,18 +76,14 @@ def predict_at_horizon(
     """Each sample from a posterior that holds only those more than `horizon` seconds older."""
     if not len(samples):
         none = np.empty(0)
-        return Predictions(none, none, none, none, {})
+        return Predictions(none, none, none, none, none, {})
     # The daemon has judged the samples already, perhaps with another depth band.
     site = replace(emulator.site, depth_band=None)
     samples = samples[np.argsort(samples["seconds"], kind="stable")]
     seconds, values, depths = samples["seconds"], samples["value"], np.maximum(samples["depth"], 0)
-    ix, iy, steps, levels = (samples[name].astype(int) for name in ("ix", "iy", "step", "level"))
-    coordinates = (ix, iy, steps) if site.depths is None else (ix, iy, steps, depths)
-    places: list[Any] = list(zip(*(column.tolist() for column in coordinates), strict=True))
     known = np.searchsorted(seconds, seconds - horizon, side="left")
-
-    lead = lead_steps(horizon, site.step_seconds)
-    lagging = Posterior(
+    lead, levels = lead_steps(horizon, site.step_seconds), samples["level"]
+    posterior = Posterior(
         replace(emulator, site=site),
         sensor_sd=sensor_sd,
         calibrate=calibrate,
@@ -88,23 +91,10 @@ def predict_at_horizon(
         ahead=lead,
         start=start,
     )
-    mean, variance, prior = np.empty((3, len(values)))
-    # Samples that know the same older ones, and share a step, are predicted together.
-    firsts = np.flatnonzero(np.diff(known, prepend=-1) | np.diff(steps, prepend=-1))
-    taken = 0
-    for first, stop in zip(firsts, [*firsts[1:], len(values)], strict=True):
-        for older in range(taken, known[first]):
-            depth = None if site.depths is None else depths[older]
-            lagging.observe(values[older], cell=places[older][:2], step=steps[older], depth=depth)
-        taken, step, group = known[first], int(steps[first]), slice(first, stop)
-        lagging.advance(step - lead)
-        prediction = lagging.predict(places[group], noise=True)
-        mean[group], variance[group] = prediction.mean, prediction.variance
-        means = site.level_means(step, start) + (0 if emulator.has_mean else values[0])
-        for index in range(first, stop):
-            weights = site.depth_weights(ix[index], iy[index], depths[index])
-            prior[index] = weights @ means[:, site.water_index[iy[index], ix[index]]]
-        progress("Scoring at the horizon", stop, len(values))
+    lagging = LaggingMap(posterior, samples, known)
+    for done in lagging.run():
+        progress("Scoring at the horizon", done, len(samples))
+    mean, variance, prior = lagging.mean, lagging.variance, lagging.prior
 
     alike = np.zeros(len(values)) if site.depths is None else depths
     rivals = (
@@ -116,7 +106,9 @@ def predict_at_horizon(
     if not emulator.has_mean:
         scored = (seconds >= seconds.min() + WARM_UP_HORIZONS * horizon) & (known > 0)
     named = {name: rival[scored] for name, rival in zip(_RIVALS, rivals, strict=True)}
-    return Predictions(depths[scored], values[scored], mean[scored], variance[scored], named)
+    return Predictions(
+        seconds[scored], depths[scored], values[scored], mean[scored], variance[scored], named
+    )
 
 
 def same_depth(values: Floats, depths: Floats, known: Ints, prior: Floats) -> tuple[Floats, Floats]:

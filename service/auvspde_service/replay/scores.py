@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from auvspde import Emulator
-from auvspde.scoring import coverage, crps, rmse
+from auvspde.scoring import interval_scores, rmse
 from auvspde.types import Bools, Floats
 from auvspde_service.mission.samples import SampleRows
 
-SCORE_NAMES = ("rmse", "crps", "coverage95", "prior_rmse", "persistence_rmse")
+SCORE_NAMES = ("rmse", "crps", "coverage95", "sd_ratio", "prior_rmse", "persistence_rmse")
 PREDICTED = ("prior_mean", "predicted_mean", "predicted_variance", "variance_scale")
 
 
@@ -80,8 +80,7 @@ class Scorecard:
         errors = average - self.column("predicted_mean")[scored]
         return {
             "rmse": rmse(errors),
-            "crps": crps(errors, variance),
-            "coverage95": coverage(errors, variance),
+            **interval_scores(errors, variance),
             "prior_rmse": rmse(average - self.column("prior_mean")[scored]),
             "persistence_rmse": rmse(average - self.column("last_value")[scored]),
         }

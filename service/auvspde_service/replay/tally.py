@@ -1,4 +1,4 @@
-"""What became of one variable's measurements. `replay` and `report` both score from this."""
+"""What became of one variable's measurements. `replay` scores from this."""
 
 from array import array
 from collections import Counter
@@ -53,7 +53,7 @@ class Tally:
         elif result["status"] == "duplicate":
             self.duplicates += 1
         elif "reason" in result:
-            self._reject(sent, result["reason"], result["message"])
+            self.reject(sent, result["reason"], result["message"])
 
     def recover(self, details: Message) -> None:
         """Count one of a result's `recovered_details`."""
@@ -76,7 +76,7 @@ class Tally:
         self.samples.add(parse_measurement(sent), sent.get("id"), 0, placement, Provenance())
         self._predicted.extend(details[name] for name in PREDICTED)
 
-    def _reject(self, sent: Message, reason: str, message: str) -> None:
+    def reject(self, sent: Message, reason: str, message: str) -> None:
         self.rejected[reason] += 1
         self._examples.setdefault(reason, message)
         if reason == "off_grid":

@@ -2,15 +2,15 @@
 
 import math
 from array import array
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from auvspde import Emulator, Field, LearnedBias, Refused, Site
+from auvspde import Emulator, Field, LearnedBias, Posterior, Refused, Site
 from auvspde.formats.export import KEPT
 from auvspde.types import Floats, Progress, no_progress
 from auvspde_service.mission.mission import Mission
@@ -18,25 +18,20 @@ from auvspde_service.mission.records import (
     MalformedRecord,
     MeasurementRecord,
     Record,
-    TickRecord,
-    WithdrawalRecord,
 )
-from auvspde_service.mission.results import as_sent, result_of
-from auvspde_service.mission.samples import SampleRows
+from auvspde_service.mission.samples import REPLACED, SampleRows, as_observed
 from auvspde_service.mission.settings import MissionSettings
 from auvspde_service.mission.variable import Variable
+from auvspde_service.protocol.messages import Measurement
 from auvspde_service.replay.recording import LogRecording, Recording, StateRecording
-from auvspde_service.replay.scores import Scorecard
-from auvspde_service.replay.tally import Tallies, Tally
+from auvspde_service.replay.tally import Tally
 
-# The engine keeps the belief of the step before, so looking back this far needs no long smoother.
-QUICK_LAG_STEPS = 1
 _TASK = "Running the mission"
 
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """`fields` has each step as it stood `lag` steps after it ended, then the last ones.
+    """`fields` has each step's maps, from the samples of at least `lag` later steps, or from all.
 
     Steps after `now` are forecasts, and those deep inside a gap are missing. A mean or a variance
     that could not be known is NaN. `start` is the time of step 0, if known. `latencies` is
@@ -50,12 +45,12 @@ class History:
     settings: MissionSettings
     fields: list[Field]
     lag: int
+    is_whole: bool
     knows_scale: bool
     now: int
     start: float | None
     accepted: int
     rejections: dict[str, int]
-    scorecard: Scorecard
     bias: LearnedBias | None
     all_samples: SampleRows
     sources: list[str | None]
@@ -76,34 +71,32 @@ class History:
 
 
 def read_histories(
-    recording: Recording, emulators: Sequence[Emulator], progress: Progress = no_progress
+    recording: Recording,
+    emulators: Sequence[Emulator],
+    progress: Progress = no_progress,
+    despike: bool = True,
 ) -> list[History]:
     """Each variable's. A log is read as a daemon with default settings would see it."""
-    run = _Run(recording, emulators)
+    run = _Run(recording, emulators, despike)
     for done, total in islice(run.carry_out(), 99, None, 100):
         progress(_TASK, done, total + 1)
-    histories = [run.history(variable) for variable in run.mission.variables]
     progress(_TASK, 1, 1)
-    return histories
+    return [run.history(variable, progress) for variable in run.mission.variables]
 
 
 class _Run:
-    """One mission for all the variables, and what is noted as it goes."""
+    """One mission for all the variables. The maps are made afterwards, from its table."""
 
-    def __init__(self, recording: Recording, emulators: Sequence[Emulator]) -> None:
+    def __init__(self, recording: Recording, emulators: Sequence[Emulator], despike: bool) -> None:
         self._recording = recording
-        if isinstance(recording, StateRecording):
-            self.mission = recording.stored.blank_mission()
-        else:
-            self.mission = Mission(emulators, recording.settings)
-        self._tallies = Tallies({each.site.variable: Tally(each) for each in emulators})
+        settings = recording.settings.changed({} if despike else {"despike": False})
+        self.mission = Mission(emulators, settings, most_samples=math.inf)
+        self.mission.keep_table_only()
+        self._tallies = [Tally(emulator) for emulator in emulators]
         self._tracks = [array("d") for _ in emulators]
         self._latencies: list[tuple[int, float]] = []
-        self._maps = []
-        for variable in self.mission.variables:
-            is_quick = isinstance(recording, LogRecording) and not variable.emulator.has_mean
-            lag = variable.posterior.behind
-            self._maps.append(_PastMaps(variable, min(lag, QUICK_LAG_STEPS) if is_quick else lag))
+        self._steps = {0}
+        """Those that the clock has been at."""
 
     def carry_out(self) -> Iterator[tuple[int, int]]:
         """Yields how much is done, and how much there is."""
@@ -121,88 +114,96 @@ class _Run:
                 self._latencies.append((self.mission.clock.now, seconds))
             yield stored.reader.serial, stored.frames
 
-    def history(self, variable: Variable) -> History:
-        index, posterior = variable.index, variable.posterior
-        tally, skipped = self._tallies[variable.site.variable], self._recording.skipped(index)
+    def history(self, variable: Variable, progress: Progress) -> History:
+        index, table = variable.index, self.mission.samples
+        rows = table.rows[table.rows["variable"] == index]
+        rows = rows[rows["flag"] != REPLACED]
+        tally, skipped = self._tallies[index], self._recording.skipped(index)
         tally.rejected += skipped
         is_unused = isinstance(self._recording, StateRecording) and not tally.read
+        maps = _maps(variable, rows[rows["flag"] == KEPT], self._steps, progress)
+        lags = [lag for _, lag in maps.past if lag is not None]
+        posterior = maps.posterior
         return History(
             emulator=variable.emulator,
-            settings=self._recording.settings,
-            fields=self._maps[index].finish(),
-            lag=self._maps[index].lag,
+            settings=self.mission.settings,
+            fields=maps.fields(),
+            lag=min(lags, default=posterior.now),
+            is_whole=not lags,
             knows_scale=posterior.knows_scale,
             now=posterior.now,
             start=self.mission.clock.origin,
-            accepted=variable.accepted,
+            accepted=variable.counted,
             rejections=dict((variable.rejections + skipped).most_common()),
-            scorecard=tally.scorecard(),
             bias=posterior.bias() if posterior.knows_mean else None,
-            all_samples=tally.samples.rows,
-            sources=tally.samples.sources,
+            all_samples=rows,
+            sources=table.sources,
             track=np.reshape(self._tracks[index], (-1, 5)),
             latencies=np.reshape(self._latencies, (-1, 2)),
             remarks=self._recording.remarks(index),
-            failure=None if is_unused else tally.why_nothing(),
+            failure=None if is_unused or len(rows) else tally.why_nothing(),
         )
 
     def _apply(self, record: Record) -> None:
-        if self.mission.settings.engine == "sweep":
-            for maps in self._maps:
-                maps.take_before(record.clock.now - maps.lag)
-        outcome = self.mission.apply(record, predict=True)
-        for variable in self.mission.variables:
-            if variable.fault:  # A daemon would go on without these samples. A report must not.
-                raise variable.fault
-        result = result_of(self.mission, record, outcome, details=True)
-        match record:
-            case TickRecord():
-                self._tallies.add(None, result)
-            case WithdrawalRecord():
-                self._tallies.of({"variable": record.variable}).withdraw(record.withdrawal)
-            case MeasurementRecord():
-                sent, variable = as_sent(self.mission, record), self.mission.of(record.variable)
-                self._tallies.add(sent, result)
-                self._tracks[variable.index].extend(_whereabouts(variable.site, sent))
-            case MalformedRecord():
-                self._tallies.add({"variable": record.variable}, result)
+        outcome = self.mission.apply(record)
+        self._steps.add(self.mission.clock.now)
+        if not isinstance(record, MeasurementRecord | MalformedRecord):
+            return
+        variable, position = self.mission.of(record.variable), {}
+        if isinstance(record, MeasurementRecord):
+            position = record.measurement.position
+            self._tracks[variable.index].extend(_whereabouts(variable.site, record.measurement))
+        if refusal := outcome.refusal:
+            self._tallies[variable.index].reject(position, refusal.reason, str(refusal))
 
 
-class _PastMaps:
-    """Takes each step's maps once, in order, `lag` steps after it."""
+class _Maps(NamedTuple):
+    """A posterior that has had a whole mission, and each earlier step with its lag."""
 
-    def __init__(self, variable: Variable, lag: int) -> None:
-        self._variable, self.lag, self._next = variable, lag, 0
-        self._taken: list[tuple[Field, bool]] = []
+    posterior: Posterior
+    past: list[tuple[Field, int | None]]
 
-    def take_before(self, stop: int) -> None:
-        posterior = self._variable.posterior
-        for step in range(max(self._next, posterior.steps.start), min(stop, posterior.steps.stop)):
-            self._taken.append((posterior.field(step), posterior.knows_scale))
-            self._next = step + 1
-
-    def finish(self) -> list[Field]:
-        self.take_before(self._variable.posterior.steps.stop)
-        return [field if is_scaled else self._scaled(field) for field, is_scaled in self._taken]
-
-    def _scaled(self, field: Field) -> Field:
-        """A variance that had no units takes the mission's last scale, if there ever was one."""
-        posterior, had = self._variable.posterior, field.level_scales
-        scale, shares = posterior.variance_scale, posterior.level_scales
-        if not posterior.knows_scale or np.isnan(field.mean).all():
-            scale, shares = math.nan, np.full_like(shares, math.nan)
-        variance = field.variance * scale / field.variance_scale
-        if had is None:
-            return replace(field, variance=variance, variance_scale=scale)
-        return Field(
-            field.step, field.mean, variance * (shares / had)[:, None, None], scale, shares
-        )
+    def fields(self) -> list[Field]:
+        posterior = self.posterior
+        later = map(posterior.field, range(posterior.now, posterior.steps.stop))
+        fields = [*(field for field, _ in self.past), *later]
+        return fields if posterior.knows_scale else list(map(_without_variance, fields))
 
 
-def _whereabouts(site: Site, sent: Mapping[str, Any]) -> tuple[float, ...]:
-    position = {name: sent[name] for name in ("cell", "x", "y", "lat", "lon") if name in sent}
+def _maps(variable: Variable, samples: SampleRows, visited: set[int], progress: Progress) -> _Maps:
+    now, ahead = variable.posterior.now, variable.posterior.ahead
+    if variable.settings.engine == "cholesky":
+        ahead = variable.posterior.steps[-1] - now
+    # Where there is no mean the first sample stands in for it, so the order in a step is kept.
+    observed = as_observed(samples[np.argsort(samples["step"], kind="stable")])
+    settings = variable.settings.model_dump(include={"sensor_sd", "calibrate"})
+    start = variable.posterior.start
+    posterior = Posterior(
+        variable.posterior.emulator, behind=0, ahead=ahead, start=start, **settings
+    )
+    posterior.observe_run(observed)
+    posterior.advance(now)
+    reach = range(-1, variable.posterior.ahead + 1)
+    near = {step + offset for step in visited | {*samples["step"].tolist()} for offset in reach}
+    steps, past = sorted(step for step in near if 0 <= step < now), []
+    for smoothed in posterior.hindsight(observed, steps):
+        past.append(smoothed)
+        progress("Making the maps", len(past), len(steps))
+    return _Maps(posterior, past)
+
+
+def _without_variance(field: Field) -> Field:
+    shares = None if field.level_scales is None else field.level_scales * math.nan
+    return Field(field.step, field.mean, field.variance * math.nan, math.nan, shares)
+
+
+def _whereabouts(site: Site, sent: Measurement) -> list[float]:
     try:
-        u, v = site.fractional_cell(**position)
+        u, v = site.fractional_cell(**sent.position)
     except Refused:
         u = v = math.nan
-    return u, v, *(sent.get(name, math.nan) for name in ("depth", "lat", "lon"))
+    return [
+        u,
+        v,
+        *(math.nan if given is None else given for given in (sent.depth, sent.lat, sent.lon)),
+    ]

@@ -7,6 +7,7 @@ import hashlib
 import logging
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack
 from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
@@ -77,21 +78,27 @@ class Recovery:
 
     def run(self, frames: Iterable[Frame]) -> Work[None]:
         """Apply each frame that is still to come."""
-        for frame in frames:
-            if frame.serial <= self.serial:
-                self.readable += 1
-            elif content := decode(frame.payload):
-                self.skip_to(frame.serial - 1)
-                self.mission.id = self.mission.id if content.mission is None else content.mission
-                self.serial, self.readable = frame.serial, self.readable + 1
-                for record in content.records:
-                    self._apply(record)
-            yield
+        with ExitStack() as stack:
+            for variable in self.mission.variables:
+                stack.enter_context(variable.in_runs())
+            for frame in frames:
+                self._take(frame)
+                yield
 
     def skip_to(self, serial: int) -> None:
         """The journal once reached so far."""
         self.unseen += max(serial - self.serial, 0)
         self.serial = max(serial, self.serial)
+
+    def _take(self, frame: Frame) -> None:
+        if frame.serial <= self.serial:
+            self.readable += 1
+        elif content := decode(frame.payload):
+            self.skip_to(frame.serial - 1)
+            self.serial, self.readable = frame.serial, self.readable + 1
+            self.mission.id = self.mission.id if content.mission is None else content.mission
+            for record in content.records:
+                self._apply(record)
 
     def _apply(self, record: Record) -> None:
         try:
@@ -185,11 +192,3 @@ class StoredMission:
             blank = Mission(*self._setup._replace(settings=self.settings))
             yield from ((record, None) for record in as_flown(blank, on_shore))
         yield from chain(first_own, records)
-
-    def blank_mission(self) -> Mission:
-        """For `in_mission_order`."""
-        mission = Recovery(
-            self._setup._replace(settings=self.settings), lambda: self.reader
-        ).mission
-        mission.keep_time()
-        return mission
