@@ -7,7 +7,6 @@ patterns change from step to step, so the rest is worked out once for each level
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -164,7 +163,8 @@ class _Stretch:
             some = distinct.take(run)
             units = unit_columns(prior.nodes, nodes[some.cells])
             inputs = {step: units * (some.steps == step) for step, _ in some.by_step()}
-            columns = prior._sweep(swept, partial(prior.apply, start), inputs)
+            first, adjoints = finish(prior._sweep_back(start, inputs))
+            columns = prior._sweep_forward(swept, prior.apply(start, first), adjoints)
             for step, states in zip(swept, columns, strict=True):
                 is_here = distinct.steps == step
                 among[is_here, run] = states[nodes[distinct.cells[is_here]]]

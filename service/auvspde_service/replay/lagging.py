@@ -82,8 +82,8 @@ class LaggingMap:
                 np.searchsorted(known, self._after_batch(known[first]), "right"),
             )
             self._predict(slice(first, stop))
-            first, taken = stop, known[stop - 1]
-            yield int(stop)
+            first, taken = int(stop), known[stop - 1]
+            yield first
 
     def _after_batch(self, first: int) -> int:
         later = self._run_starts[np.searchsorted(self._run_starts, first, "right") :]

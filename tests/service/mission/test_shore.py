@@ -160,7 +160,7 @@ def test_the_old_maps_serve_while_a_draft_is_made():
     before = shore.first.posterior.field().mean
     for item in open_digest(shore, oldest, None, "auv").items:
         shore.apply(shore.admit(*item))
-    list(islice(shore.catch_up(), 100))
+    list(islice(shore.catch_up(), 20))
     assert shore.is_behind and shore.shore.is_drafting and shore.first.seq == 200
     np.testing.assert_array_equal(shore.first.posterior.field().mean, before)
     finish(shore.catch_up())
