@@ -10,6 +10,7 @@ So the second term, the *tail*, is `Φ C[t] Φᵀ`, and its small core obeys `C 
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.linalg
@@ -22,6 +23,8 @@ from auvspde.types import Floats, Ints, Progress, Sparse
 
 MAX_RANK = 768
 MAX_LAG = 4096
+# A steady model's covariance needs no tail, which then only crosses gaps. A narrow one is enough.
+_STEADY_RANK, _STEADY_LAG = 96, 128
 _OVERSAMPLING, _SKETCH_ROWS = 16, 5
 
 
@@ -68,6 +71,10 @@ class Tail:
         """`[K, columns]` F with `F Fᵀ = Φ C Φᵀ`, but for entries of about `tolerance`."""
         return self.basis @ pivoted_root(core, tolerance)
 
+    def columns(self, core: Floats, nodes: Ints) -> Floats:
+        """Those of `Φ C Φᵀ` at `nodes`."""
+        return self.basis @ (core @ self.basis[nodes].T)
+
     def variance(self, core: Floats, nodes: Ints) -> Floats:
         """The diagonal of `Φ C Φᵀ` at `nodes`."""
         return (
@@ -83,7 +90,15 @@ class Tail:
 
 def find_tail(dynamics: Dynamics, amplitude: float, progress: Progress) -> Tail:
     """The cheapest tail that leaves out only patterns weaker than `amplitude`."""
-    lag, basis = _cheapest_basis(dynamics, amplitude, progress)
+    search = partial(_cheapest_basis, dynamics, amplitude, progress)
+    found = search(_STEADY_RANK, _STEADY_LAG) if dynamics.is_steady else None
+    found = found or search(MAX_RANK, MAX_LAG)
+    if found is None:
+        raise InputError(
+            f"the model remembers more than {MAX_RANK} patterns after {MAX_LAG} steps: "
+            "give it more damping or diffusion, or longer steps"
+        )
+    lag, basis = found
     if basis.shape[1] == 0:
         empty = np.zeros((0, 0))
         return Tail(lag, basis, empty, empty, empty, 0.0)
@@ -103,16 +118,18 @@ def find_tail(dynamics: Dynamics, amplitude: float, progress: Progress) -> Tail:
     )
 
 
-def _cheapest_basis(dynamics: Dynamics, amplitude: float, progress: Progress) -> tuple[int, Floats]:
+def _cheapest_basis(
+    dynamics: Dynamics, amplitude: float, progress: Progress, most_rank: int, most_lag: int
+) -> tuple[int, Floats] | None:
     """Watch random fields lose rank. A longer lag costs solves, a higher rank costs products."""
     rng = np.random.default_rng(0)
-    count = min(dynamics.size, MAX_RANK) + _OVERSAMPLING
+    count = min(dynamics.size, most_rank) + _OVERSAMPLING
     probes = (dynamics.initial.draw(count, rng) + dynamics.forcing.draw(count, rng)) / count**0.5
     sketch = _sketch(dynamics.size, _SKETCH_ROWS * count, rng)
     solve_cost = dynamics.propagator.entries
     best_cost, best_lag, best_probes, best_rank = math.inf, 0, probes, 0
     trial = 1
-    for lag in range(1, MAX_LAG + 1):
+    for lag in range(1, most_lag + 1):
         if lag * solve_cost >= best_cost:
             break
         progress("Finding the tail", lag, 2 * lag + 8)
@@ -121,19 +138,16 @@ def _cheapest_basis(dynamics: Dynamics, amplitude: float, progress: Progress) ->
             raise InputError("the model is unstable: its fields grow without bound")
         if lag < trial:
             continue
-        trial = min(math.ceil(lag * 1.3), MAX_LAG)
+        trial = min(math.ceil(lag * 1.3), most_lag)
         rank = int((scipy.linalg.svdvals(sketch @ probes) > amplitude).sum())
         cost = lag * solve_cost + dynamics.size * rank
-        if rank <= MAX_RANK and cost < best_cost:
+        if rank <= most_rank and cost < best_cost:
             best_cost, best_lag, best_probes, best_rank = cost, lag, probes, rank
         # Few patterns need few probes to show them.
         if (needed := math.ceil(1.1 * rank) + _OVERSAMPLING) < count:
             probes, count = probes[:, :needed] * (count / needed) ** 0.5, needed
     if not best_lag:
-        raise InputError(
-            f"the model remembers more than {MAX_RANK} patterns after {MAX_LAG} steps: "
-            "give it more damping or diffusion, or longer steps"
-        )
+        return None
     progress("Finding the tail", 1, 1)
     directions = scipy.linalg.svd(best_probes, full_matrices=False)[0]
     return best_lag, np.ascontiguousarray(directions[:, :best_rank])

@@ -40,11 +40,15 @@ def prior_maps(
     rows, cells = 1 if tail is None else tail.lag + 1, len(water_nodes)
     variances, squares = np.empty((rows, cells)), np.empty((rows, len(masks), cells))
     method = _whole if dynamics.size <= DENSE_NODES and tail is not None else _by_columns
+    if tail is not None and dynamics.is_steady:
+        method, rows = _steady, 2
     for done, (row, span, columns) in enumerate(method(dynamics, water_nodes, tail), 1):
         in_water = columns[water_nodes]
         variances[row, span] = in_water[span].diagonal()
         squares[row, :, span] = masks @ in_water**2
         progress("Prior covariances", done, rows * len(spans(cells, _COLUMNS)))
+    if method is _steady:
+        variances[1:-1], squares[1:-1] = variances[0], squares[0]
     return variances, squares
 
 
@@ -69,7 +73,7 @@ def _whole(
         for span in spans(len(water_nodes), _COLUMNS):
             columns = covariance[water_nodes[span]].T
             if row == tail.lag:
-                columns -= tail.basis @ (tail.start @ tail.basis[water_nodes[span]].T)
+                columns -= tail.columns(tail.start, water_nodes[span])
             yield row, span, columns
 
 
@@ -92,11 +96,26 @@ def _by_columns(
             yield row, span, forced + initial if row < lag else forced
 
 
+def _steady(
+    dynamics: Dynamics, water_nodes: Ints, tail: Tail | None
+) -> Iterator[tuple[int, slice, Floats]]:
+    """Only the first row and the last, since those between equal the first."""
+    assert tail is not None
+    for span in spans(len(water_nodes), _COLUMNS):
+        columns = dynamics.initial.apply(unit_columns(dynamics.size, water_nodes[span]))
+        yield 0, span, columns
+        yield tail.lag, span, columns - tail.columns(tail.start, water_nodes[span])
+
+
 def _variances(
     dynamics: Dynamics, tail: Tail | None, negligible: float, progress: Progress
 ) -> Floats:
-    if tail is None:
-        return _carried(dynamics, dynamics.initial, 0, negligible, "Prior variances", progress)
+    if tail is None or dynamics.is_steady:
+        variances = _carried(dynamics, dynamics.initial, 0, negligible, "Prior variances", progress)
+        if tail is not None:
+            variances = variances.repeat(tail.lag + 1, axis=0)
+            variances[-1] -= tail.variance(tail.start, np.arange(dynamics.size))
+        return variances
     lag, tasks = tail.lag, ("Variance of the initial field", "Variance of the forcing")
     variances = np.zeros((lag + 1, dynamics.size))
     variances[:-1] = _carried(dynamics, dynamics.initial, lag - 1, negligible, tasks[0], progress)

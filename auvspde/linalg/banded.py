@@ -18,15 +18,18 @@ class BandLU:
         band = np.zeros((3 * width + 1, matrix.shape[0]), order="F")
         band[2 * width + entries.row - entries.col, entries.col] = entries.data
         factors = dgbtrf(band, width, width, overwrite_ab=True)[0]
-        self._lower = np.asfortranarray(factors[2 * width :])
         self._upper = np.asfortranarray(factors[width : 2 * width + 1])
+        # L is kept as `Lᵀ`, since BLAS takes twice as long to transpose a lower band.
+        self._lower = np.zeros_like(self._upper)
+        for offset, diagonal in enumerate(factors[2 * width :]):
+            self._lower[width - offset, offset:] = diagonal[: len(diagonal) - offset]
 
     def solve(self, columns: Floats, transpose: bool) -> Floats:
-        triangles = [(self._lower, True), (self._upper, False)][:: -1 if transpose else 1]
+        first, second = (self._upper, self._lower) if transpose else (self._lower, self._upper)
         solved, width = np.array(columns.T, float, order="C"), self._width
         for column in solved:
-            for band, is_l in triangles:
-                dtbsv(width, band, column, lower=is_l, diag=is_l, trans=transpose, overwrite_x=1)
+            dtbsv(width, first, column, diag=not transpose, trans=True, overwrite_x=1)
+            dtbsv(width, second, column, diag=transpose, overwrite_x=1)
         return solved.T
 
 
@@ -38,7 +41,7 @@ class BlockTridiagonal:
         self._order = order
         if order is not None:
             matrix = matrix[order][:, order]
-        self._spans = [slice(at, at + width) for at in range(0, matrix.shape[0], width)]
+        self._spans = [slice(row, row + width) for row in range(0, matrix.shape[0], width)]
         following = np.empty((0, 0))
         self._pivots: list[np.ndarray] = []
         self._lower: list[Floats] = []

@@ -11,6 +11,8 @@ from auvspde.linalg.covariance import Covariance
 from auvspde.linalg.inverse import Inverse
 from auvspde.types import Floats, Sparse
 
+_ROUNDING = 1e-13
+
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
@@ -57,6 +59,19 @@ class Dynamics:
             return None
         stationary = agree(self.forcing_precision * (scale**2 - 1), self.initial_precision)
         return float(1 / scale) if stationary else None
+
+    @cached_property
+    def is_steady(self) -> bool:
+        """Whether the model is reversible in time, with the covariance `Q_I⁻¹` at every step.
+
+        That needs `B Q_I⁻¹ Bᵀ = Q_I⁻¹ + Q_w⁻¹`, which has a sparse form if `Q_I B` is symmetric.
+        """
+        evolution, initial = self.evolution, self.initial_precision
+        flux = initial @ evolution
+        if not agree(flux, flux.T, _ROUNDING):
+            return False
+        growth = evolution @ evolution - sp.identity(self.size)
+        return agree(initial, self.forcing_precision @ growth, _ROUNDING)
 
     def precision(self, steps: int) -> Sparse:
         """The block-tridiagonal precision Q of `u[0], …, u[steps − 1]`."""

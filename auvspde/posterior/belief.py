@@ -78,8 +78,13 @@ class Factor(NamedTuple):
     def size(self) -> Size:
         return Size(self.patterns, self.rank)
 
-    def at_step(self, step: int) -> "Factor":
-        return self._replace(step=step, basis=self.prior.carry(self.basis, step - self.step))
+    def at_step(self, step: int, carried: Floats | None = None) -> "Factor":
+        """`carried` is the first patterns at that step, if they are known."""
+        known = 0 if carried is None else carried.shape[1]
+        rest = self.prior.carry(self.basis[:, known:], step - self.step)
+        return self._replace(
+            step=step, basis=rest if carried is None else np.hstack([carried, rest])
+        )
 
     def parts(self) -> Iterator[tuple[Floats, slice, slice]]:
         """Each block, with its patterns and its columns."""

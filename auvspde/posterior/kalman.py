@@ -11,11 +11,15 @@ import numpy as np
 from auvspde.posterior.belief import Belief
 from auvspde.posterior.conditional import Conditional
 from auvspde.posterior.observations import Key, Observation
+from auvspde.types import Floats
 
 
-def predict(belief: Belief, step: int) -> Belief:
-    """`m ← G m` and `U ← G U`, up to `step`. The forcing is the prior's own, so U needs none."""
-    return Belief(belief.mean.at_step(step), belief.factor.at_step(step))
+def predict(belief: Belief, step: int, carried: Floats | None = None) -> Belief:
+    """`m ← G m` and `U ← G U`, up to `step`. The forcing is the prior's own, so U needs none.
+
+    `carried` is the first patterns of U at `step`, if they are known.
+    """
+    return Belief(belief.mean.at_step(step), belief.factor.at_step(step, carried))
 
 
 def update(conditional: Conditional) -> Belief:

@@ -49,7 +49,8 @@ class Maps:
         for step in (step for step in steps if step not in self._kept):
             factor = factor.at_step(step)
             yield
-            variance = prior.emulator.level_covariances(step, prior.variance(step))
+            horizontal = yield from prior.work_on_variance(step)
+            variance = prior.emulator.level_covariances(step, horizontal)
             for level, explained in enumerate(factor.variances() if factor.rank else ()):
                 variance[level] -= explained
                 yield

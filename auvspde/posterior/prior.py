@@ -5,7 +5,7 @@ Arguments named `states` are `[K, columns]`.
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -16,11 +16,14 @@ from auvspde.linalg.low_rank import spans, unit_columns
 from auvspde.posterior.memory import Recent
 from auvspde.posterior.observations import Rows
 from auvspde.types import Floats, Ints
-from auvspde.work import Work
+from auvspde.work import Task, Work, finish
 
 # A sweep holds a state for each column and step; this many at most.
 _STATES_IN_MEMORY, _COLUMNS = 600, 64
 _CACHED_VALUES, _LEAST_CACHED_COLUMNS, _EXPECTED_COLUMNS, _CACHED_CORES = 2**20, 128, 24, 4
+# Work ahead may be dropped when a sample comes, so it is saved after this many cells.
+_CELLS_AT_ONCE = 5
+_NODES_AT_ONCE = 512
 
 
 class PriorColumns(NamedTuple):
@@ -47,12 +50,14 @@ class Prior:
     ) -> None:
         self.emulator, self.dynamics = emulator, emulator.dynamics
         self.nodes, self.levels = self.dynamics.size, emulator.site.levels
-        self._tail, self.working_bytes = emulator.tail, working_bytes
+        self.working_bytes = working_bytes
+        # In a steady state P is the first step's for ever, so only `carry` needs the tail.
+        self._tail = None if self.dynamics.is_steady else emulator.tail
         columns = max(_LEAST_CACHED_COLUMNS, _CACHED_VALUES // self.nodes)
         self._recent_parts = Recent[tuple[int, int], Floats](self.how_many(self.nodes, columns))
         self._expected = Recent[tuple[int, int], Floats](_EXPECTED_COLUMNS)
         self._cores = Recent[int, Floats](_CACHED_CORES)
-        self._variances = Recent[int, Floats](cached_steps)
+        self._variances = Recent[int, Task[Floats]](cached_steps)
 
     def how_many(self, values: int, most: int) -> int:
         """Of things with so many `values`, how many to work on at once."""
@@ -60,7 +65,10 @@ class Prior:
 
     def variance(self, step: int) -> Floats:
         """The diagonal of `P(step)` in the water cells."""
-        return self._variances.of(step, partial(self._compute_variance, step))
+        return finish(self.work_on_variance(step))
+
+    def work_on_variance(self, step: int) -> Work[Floats]:
+        return iter(self._variances.of(step, lambda: Task(partial(self._compute_variance, step))))
 
     def lag(self, step: int) -> int:
         """How many earlier steps bear on `step` other than through the tail."""
@@ -68,18 +76,18 @@ class Prior:
 
     def carry(self, states: Floats, steps: int) -> Floats:
         """`G^steps states`, in a time that hardly grows with `steps`."""
-        if self._tail is None and steps:
+        tail = self.emulator.tail
+        if tail is None and steps:
             return (self.dynamics.stationary_correlation or 0.0) ** steps * states
         if steps and states.shape[1] > 2 * _COLUMNS:
             moved = np.empty(states.shape)
             for run in spans(states.shape[1], 2 * _COLUMNS):
                 moved[:, run] = self.carry(states[:, run], steps)
             return moved
-        for _ in range(self.lag(steps)):
+        solves = 0 if tail is None else min(steps, tail.lag)
+        for _ in range(solves):
             states = self.dynamics.propagator.apply(states)
-        if self._tail is None or steps <= self._tail.lag:
-            return states
-        return self._tail.carry(states, steps - self._tail.lag)
+        return states if tail is None or steps == solves else tail.carry(states, steps - solves)
 
     def adjoint(self, steps: Ints, cells: Ints, first: int) -> Floats:
         """`(Gᵀ)^(step − first) e_cell`: how the state at `first` bears on each cell-step."""
@@ -93,19 +101,13 @@ class Prior:
         """`P(step) states`."""
         result = self.apply_recent(self.lag(step), states)
         if self._tail is not None and step >= self._tail.lag:
-            result += self._apply_tail(step, self._tail.basis.T @ states)
+            basis = self._tail.basis
+            result += basis @ (self._core(step) @ (basis.T @ states))
         return result
 
     def apply_recent(self, lag: int, states: Floats) -> Floats:
         """`apply` without the tail, which is the same at every step that has this `lag`."""
-        has_start = self._tail is None or lag < self._tail.lag
-        start = self.dynamics.initial.apply if has_start else np.zeros_like
-        result, most = np.empty(states.shape), min(_COLUMNS, _STATES_IN_MEMORY // (lag + 1))
-        for run in spans(states.shape[1], self.how_many(self.nodes * (lag + 1), most)):
-            for swept in self._sweep(range(lag + 1), start, {lag: states[:, run]}):
-                final = swept
-            result[:, run] = final
-        return result
+        return finish(self._recent(lag, states))
 
     def tail_factor(self, step: int) -> Floats | None:
         """F, where `P(step)` is the recent part plus `F Fᵀ`."""
@@ -117,25 +119,17 @@ class Prior:
         """`[K, cells]`: those of `P(step)`. The recent part is the dear one, and is kept."""
         if cells and all((step, cell) in self._expected for cell in cells):
             return np.array([self._expected[step, cell] for cell in cells]).T
-        lag, kept = self.lag(step), self._recent_parts
-        parts = {cell: kept[lag, cell] for cell in cells if (lag, cell) in kept}
-        if missing := [cell for cell in cells if cell not in parts]:
-            units = unit_columns(self.nodes, self.emulator.water_nodes[missing])
-            parts.update(zip(missing, self.apply_recent(lag, units).T, strict=True))
-        found = [kept.of((lag, cell), parts[cell].copy) for cell in cells]
-        columns = np.array(found).reshape(-1, self.nodes).T
-        if cells and self._tail is not None and step >= self._tail.lag:
-            nodes = self.emulator.water_nodes[list(cells)]
-            columns += self._apply_tail(step, self._tail.basis[nodes].T)
-        return columns
+        return finish(self._columns(step, cells))
 
     def expect(self, step: int, cells: list[int]) -> Work[None]:
         """Prepare for a sample in one of `cells`."""
         fresh = [cell for cell in cells if (step, cell) not in self._expected]
-        for cell, column in zip(fresh, self.columns(step, fresh).T, strict=True):
-            self._expected.of((step, cell), column.copy)
-        yield
-        self.variance(step)
+        for run in spans(len(fresh), _CELLS_AT_ONCE):
+            columns = yield from self._columns(step, fresh[run])
+            for cell, column in zip(fresh[run], columns.T, strict=True):
+                self._expected.of((step, cell), column.copy)
+            yield
+        yield from self.work_on_variance(step)
 
     def columns_of(self, distinct: Rows) -> PriorColumns:
         columns = np.empty((self.nodes, distinct.size))
@@ -182,8 +176,9 @@ class Prior:
         units = unit_columns(self.nodes, emulator.water_nodes[distinct.cells])
         inputs = {step: units * (distinct.steps == step) for step, _ in distinct.by_step()}
         swept = range(min([steps.start, *inputs]), steps.stop)
-        start = partial(self.apply, swept.start)
-        for step, states in zip(swept, self._sweep(swept, start, inputs), strict=True):
+        first, adjoints = finish(self._sweep_back(swept.start, inputs))
+        forward = self._sweep_forward(swept, self.apply(swept.start, first), adjoints)
+        for step, states in zip(swept, forward, strict=True):
             if step in steps:
                 maps[step - steps.start] += vertical * states[emulator.water_nodes][:, which]
         return maps
@@ -210,21 +205,52 @@ class Prior:
             states += self._tail.basis @ (root @ rng.standard_normal((len(root), count)))
         return states
 
-    def _sweep(
-        self, steps: range, start: Callable[[Floats], Floats], inputs: Mapping[int, Floats]
-    ) -> Iterator[Floats]:
-        """`Σ_s P(t, s) inputs[s]` at each t of `steps`. `start` applies the first step's P."""
-        move, last = self.dynamics.propagator.apply, max(inputs)
+    def _columns(self, step: int, cells: Sequence[int]) -> Work[Floats]:
+        lag, kept = self.lag(step), self._recent_parts
+        parts = {cell: kept[lag, cell] for cell in cells if (lag, cell) in kept}
+        if missing := [cell for cell in cells if cell not in parts]:
+            units = unit_columns(self.nodes, self.emulator.water_nodes[missing])
+            recent = yield from self._recent(lag, units)
+            parts.update(zip(missing, recent.T, strict=True))
+        found = [kept.of((lag, cell), parts[cell].copy) for cell in cells]
+        columns = np.array(found).reshape(-1, self.nodes).T
+        if cells and self._tail is not None and step >= self._tail.lag:
+            columns += self._tail.columns(self._core(step), self.emulator.water_nodes[list(cells)])
+        return columns
+
+    def _recent(self, lag: int, states: Floats) -> Work[Floats]:
+        has_start = self._tail is None or lag < self._tail.lag
+        start = self.dynamics.initial.apply if has_start else np.zeros_like
+        result, most = np.empty(states.shape), min(_COLUMNS, _STATES_IN_MEMORY // (lag + 1))
+        for run in spans(states.shape[1], self.how_many(self.nodes * (lag + 1), most)):
+            first, adjoints = yield from self._sweep_back(0, {lag: states[:, run]})
+            for swept in self._sweep_forward(range(lag + 1), start(first), adjoints):
+                final = swept
+                yield
+            result[:, run] = final
+        return result
+
+    def _sweep_back(
+        self, first: int, inputs: Mapping[int, Floats]
+    ) -> Work[tuple[Floats, dict[int, Floats]]]:
+        """How the state at `first`, and each step's forcing, bear on `Σ_s inputs[s]ᵀ u[s]`."""
+        last = max(inputs)
         adjoint, adjoints = inputs[last], {}
-        for step in range(last - 1, steps.start - 1, -1):
-            adjoints[step] = move(adjoint, transpose=True)
+        for step in range(last - 1, first - 1, -1):
+            adjoints[step] = self.dynamics.propagator.apply(adjoint, transpose=True)
             adjoint = adjoints[step] + inputs[step] if step in inputs else adjoints[step]
-        states = start(adjoint)
+            yield
+        return adjoint, adjoints
+
+    def _sweep_forward(
+        self, steps: range, states: Floats, adjoints: dict[int, Floats]
+    ) -> Iterator[Floats]:
+        """`Σ_s P(t, s) inputs[s]` at each t of `steps`, from its value at the first."""
         yield states
         for step in steps[:-1]:
             if step in adjoints:
                 states = states + self.dynamics.forcing.apply(adjoints.pop(step))
-            states = move(states)
+            states = self.dynamics.propagator.apply(states)
             yield states
 
     def _forward(self, steps: Ints, columns: Floats, last: int) -> Iterator[int]:
@@ -242,17 +268,15 @@ class Prior:
             block[:, here] = columns[self.emulator.water_nodes[later.cells[here]]].T
         return block
 
-    def _apply_tail(self, step: int, patterns: Floats) -> Floats:
-        assert self._tail is not None
-        return self._tail.basis @ (self._core(step) @ patterns)
-
-    def _compute_variance(self, step: int) -> Floats:
+    def _compute_variance(self, step: int) -> Work[Floats]:
         variance = self.emulator.variances[self.lag(step)]
         if self._tail is None or step < self._tail.lag:
             return variance
-        nodes, core = self.emulator.water_nodes, self._core(step)
-        runs = spans(len(nodes), self.how_many(2 * len(core), len(nodes)))
-        return variance + np.concatenate([self._tail.variance(core, nodes[run]) for run in runs])
+        nodes, core, variance = self.emulator.water_nodes, self._core(step), variance.copy()
+        for run in spans(len(nodes), self.how_many(2 * len(core), _NODES_AT_ONCE)):
+            yield
+            variance[run] += self._tail.variance(core, nodes[run])
+        return variance
 
     def _core(self, step: int) -> Floats:
         """The tail's core, carried on from the nearest one that was asked for lately."""

@@ -315,11 +315,20 @@ class SweepEngine(Engine):
         """The filter at a later step, before that step's observations."""
         present, kept = self._present, self._kept_before(self._present.belief.step)
         self._drop_large_smoother()
+        # A sample only adds patterns, so those of the belief need not be carried on again.
+        carried = next(
+            (
+                stale.conditional.belief.factor.basis[:, : kept.belief.factor.patterns]
+                for (source, _, later), stale in self._filter.following.items()
+                if source is kept and later == step
+            ),
+            None,
+        )
 
         def make() -> _Estimate:
             is_same = kept.belief is present.belief  # or else it has been compressed since
             given = present if is_same else Conditional(kept.belief, present.observations)
-            return _Estimate(Conditional(predict(update(given), step), {}))
+            return _Estimate(Conditional(predict(update(given), step, carried), {}))
 
         return self._filter.following.of((kept, present.revision, step), make)
 

@@ -15,6 +15,8 @@ from auvspde_service.storage.store import Store
 
 # A reply is often followed at once by another request, which should find the daemon free.
 QUIET_SECONDS = 0.005
+# Idle work looks for requests this often. More often, the looking would cost as much as the work.
+_IDLE_SECONDS = 0.001
 
 
 class _Turns(NamedTuple):
@@ -111,7 +113,7 @@ class Chores:
             ):
                 chore.advance(chore.turns.seconds)
         if is_quiet and (due := next((each for each in self._by_urgency if each.is_due), None)):
-            due.advance(0)
+            due.advance(_IDLE_SECONDS)
 
     def _compression(self, name: str | None) -> _Chore:
         def seconds_to() -> float:

@@ -11,7 +11,8 @@ from auvspde import InputError, Posterior, Refused, prepare
 from auvspde.emulator.prepare import renew
 from auvspde.linalg.patch import Patch
 from auvspde.model import AdvectionDiffusion, Diffusion, Dynamics, Grid, Matern
-from tests.models import DEPTHS, Dense, emulators, make_emulator
+from auvspde.posterior.prior import Prior
+from tests.models import DEPTHS, MATRICES, Dense, emulators, make_emulator
 
 
 @given(emulators, st.integers(0, 60))
@@ -64,6 +65,70 @@ def test_the_ways_for_large_grids_give_what_whole_matrices_do(kind, monkeypatch)
     np.testing.assert_allclose(renew(without).squares, whole.squares, rtol=1e-8)
     for other in (by_columns, without):
         np.testing.assert_allclose(other.variances, whole.variances, rtol=1e-8)
+
+
+def steady_dynamics(grid):
+    """As an area's, but with mixing that has a direction."""
+    identity = sp.identity(grid.size)
+    rate = (identity - Diffusion(6.0, (1.0, 0.7)).operator(grid)) / 10
+    steady = rate @ rate @ (2 * identity + rate)
+    return Dynamics((identity + rate).tocsr(), ((steady + steady.T) / 2).tocsr(), rate.tocsr())
+
+
+@pytest.mark.parametrize("information", [True, False])
+def test_a_steady_model_is_exact_before_its_lag_and_after(information, monkeypatch):
+    monkeypatch.setattr("auvspde.emulator.tail._STEADY_RANK", 12)
+    source, grid = make_emulator(land=False), Grid(8, 6, buffer=1)
+    dynamics = steady_dynamics(grid)
+    emulator = prepare(source.site, dynamics, grid.nodes, 0.02, information=information)
+    lag, water = emulator.tail.lag, np.ix_(emulator.water_nodes, emulator.water_nodes)
+    assert dynamics.is_steady and emulator.tail.rank <= 12
+
+    move = np.linalg.inv(dynamics.evolution.toarray())
+    forcing = np.linalg.inv(dynamics.forcing_precision.toarray())
+    covariance, recent = np.linalg.inv(dynamics.initial_precision.toarray()), 0 * forcing
+    expected = []
+    for _ in range(lag):
+        expected.append(covariance[water])
+        covariance, recent = (move @ (each + forcing) @ move.T for each in (covariance, recent))
+    expected = np.array([*expected, recent[water]])
+    np.testing.assert_allclose(emulator.variances, expected.diagonal(0, 1, 2), rtol=1e-8)
+    if information:
+        np.testing.assert_allclose(emulator.squares[:, 0], (expected**2).sum(axis=1), rtol=1e-8)
+
+    prior, cells = Prior(emulator), list(range(len(emulator.water_nodes)))
+    columns = covariance[:, emulator.water_nodes]
+    np.testing.assert_allclose(prior.columns(lag + 3, cells), columns, rtol=1e-8)
+    later = np.linalg.matrix_power(move, lag + 3) @ columns
+    np.testing.assert_allclose(prior.carry(columns, lag + 3), later, atol=1e-8 * columns.max())
+
+
+def test_a_model_that_is_nearly_steady_is_not_taken_for_one():
+    steady = steady_dynamics(Grid(8, 6))
+    for name in MATRICES:
+        assert not replace(steady, **{name: getattr(steady, name) * (1 + 1e-9)}).is_steady
+    assert not make_emulator().dynamics.is_steady
+
+
+def test_work_ahead_on_the_prior_pauses_at_each_solve_and_keeps_what_it_finished(monkeypatch):
+    emulator, solves = make_emulator(), []
+    propagator, step = emulator.dynamics.propagator, emulator.tail.lag
+    expected = Prior(emulator).columns(step, [0, 1, 2])
+    solve, prior = propagator.apply, Prior(emulator)
+
+    def counted(*arguments, **keywords):
+        solves.append(1)
+        return solve(*arguments, **keywords)
+
+    monkeypatch.setattr(propagator, "apply", counted)
+    done = 0
+    for _ in prior.expect(step, list(range(9))):
+        assert len(solves) - done <= 1
+        done = len(solves)
+        if done > 2 * step:
+            break
+    np.testing.assert_allclose(prior.columns(step, [0, 1, 2]), expected, atol=1e-12)
+    assert len(solves) == done == 2 * step + 1
 
 
 def test_a_patch_grows_with_the_columns_that_it_carries():
