@@ -56,6 +56,7 @@ class Prior:
         columns = max(_LEAST_CACHED_COLUMNS, _CACHED_VALUES // self.nodes)
         self._recent_parts = Recent[tuple[int, int], Floats](self.how_many(self.nodes, columns))
         self._expected = Recent[tuple[int, int], Floats](_EXPECTED_COLUMNS)
+        self._origins = Recent[tuple[int, int], Floats](_EXPECTED_COLUMNS)
         self._cores = Recent[int, Floats](_CACHED_CORES)
         self._variances = Recent[int, Task[Floats]](cached_steps)
 
@@ -107,7 +108,10 @@ class Prior:
 
     def apply_recent(self, lag: int, states: Floats) -> Floats:
         """`apply` without the tail, which is the same at every step that has this `lag`."""
-        return finish(self._recent(lag, states))
+        result = np.empty(states.shape)
+        for run in self._runs(lag, states.shape[1]):
+            result[:, run], _ = finish(self._recent(lag, states[:, run]))
+        return result
 
     def tail_factor(self, step: int) -> Floats | None:
         """F, where `P(step)` is the recent part plus `F Fᵀ`."""
@@ -208,27 +212,59 @@ class Prior:
     def _columns(self, step: int, cells: Sequence[int]) -> Work[Floats]:
         lag, kept = self.lag(step), self._recent_parts
         parts = {cell: kept[lag, cell] for cell in cells if (lag, cell) in kept}
-        if missing := [cell for cell in cells if cell not in parts]:
-            units = unit_columns(self.nodes, self.emulator.water_nodes[missing])
-            recent = yield from self._recent(lag, units)
-            parts.update(zip(missing, recent.T, strict=True))
+        missing = [cell for cell in cells if cell not in parts]
+        known = [cell for cell in missing if (lag - 1, cell) in self._origins]
+        if onward := [cell for cell in known if (lag - 1, cell) in kept]:
+            stores = kept, self._origins
+            earlier = (np.array([store[lag - 1, cell] for cell in onward]).T for store in stores)
+            parts |= yield from self._by_cell(lag, onward, self._recent_from(lag - 1, *earlier))
+        missing = [cell for cell in missing if cell not in parts]
+        for run in self._runs(lag, len(missing)):
+            units = unit_columns(self.nodes, self.emulator.water_nodes[missing[run]])
+            parts |= yield from self._by_cell(lag, missing[run], self._recent(lag, units))
         found = [kept.of((lag, cell), parts[cell].copy) for cell in cells]
         columns = np.array(found).reshape(-1, self.nodes).T
         if cells and self._tail is not None and step >= self._tail.lag:
             columns += self._tail.columns(self._core(step), self.emulator.water_nodes[list(cells)])
         return columns
 
-    def _recent(self, lag: int, states: Floats) -> Work[Floats]:
+    def _by_cell(
+        self, lag: int, cells: list[int], work: Work[tuple[Floats, Floats]]
+    ) -> Work[dict[int, Floats]]:
+        """Each cell's recent part. Its origin is kept if there is a longer lag to come."""
+        parts, origins = yield from work
+        if self._tail is not None and lag < self._tail.lag:
+            for cell, origin in zip(cells, origins.T, strict=True):
+                self._origins.of((lag, cell), origin.copy)
+        return dict(zip(cells, parts.T, strict=True))
+
+    def _runs(self, lag: int, columns: int) -> list[slice]:
+        most = min(_COLUMNS, _STATES_IN_MEMORY // (lag + 1))
+        return spans(columns, self.how_many(self.nodes * (lag + 1), most))
+
+    def _recent(self, lag: int, states: Floats) -> Work[tuple[Floats, Floats]]:
+        """`apply_recent`, and the *origins* `(Gᵀ)^lag states`."""
+        origins, adjoints = yield from self._sweep_back(0, {lag: states})
+        for swept in self._sweep_forward(range(lag + 1), self._start(lag, origins), adjoints):
+            parts = swept
+            yield
+        return parts, origins
+
+    def _recent_from(self, lag: int, parts: Floats, origins: Floats) -> Work[tuple[Floats, Floats]]:
+        """`_recent` at the next lag, in a third of the solves: only the oldest terms differ."""
+        move = self.dynamics.propagator.apply
+        earlier = move(origins, transpose=True)
+        oldest = self._start(lag + 1, earlier) + self.dynamics.forcing.apply(earlier)
+        change = move(oldest) - self._start(lag, origins)
+        for _ in range(lag):
+            yield
+            change = move(change)
+        return parts + change, earlier
+
+    def _start(self, lag: int, origins: Floats) -> Floats:
+        """`P(0) origins`, unless at this `lag` the tail has that term."""
         has_start = self._tail is None or lag < self._tail.lag
-        start = self.dynamics.initial.apply if has_start else np.zeros_like
-        result, most = np.empty(states.shape), min(_COLUMNS, _STATES_IN_MEMORY // (lag + 1))
-        for run in spans(states.shape[1], self.how_many(self.nodes * (lag + 1), most)):
-            first, adjoints = yield from self._sweep_back(0, {lag: states[:, run]})
-            for swept in self._sweep_forward(range(lag + 1), start(first), adjoints):
-                final = swept
-                yield
-            result[:, run] = final
-        return result
+        return self.dynamics.initial.apply(origins) if has_start else np.zeros_like(origins)
 
     def _sweep_back(
         self, first: int, inputs: Mapping[int, Floats]

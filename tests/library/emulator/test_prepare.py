@@ -131,6 +131,20 @@ def test_work_ahead_on_the_prior_pauses_at_each_solve_and_keeps_what_it_finished
     assert len(solves) == done == 2 * step + 1
 
 
+@pytest.mark.parametrize("kind", ["white", "matern"])
+def test_columns_that_are_carried_from_step_to_step_stay_exact(kind):
+    emulator = make_emulator(kind)
+    prior, dynamics = Prior(emulator), emulator.dynamics
+    move = np.linalg.inv(dynamics.evolution.toarray())
+    forcing = np.linalg.inv(dynamics.forcing_precision.toarray())
+    covariance = np.linalg.inv(dynamics.initial_precision.toarray())
+    for step in range(emulator.tail.lag + 3):
+        cells = [step % 9 + 1, 20, step % 9]
+        expected = covariance[:, emulator.water_nodes[cells]]
+        np.testing.assert_allclose(prior.columns(step, cells), expected, atol=1e-9 * expected.max())
+        covariance = move @ (covariance + forcing) @ move.T
+
+
 def test_a_patch_grows_with_the_columns_that_it_carries():
     model = AdvectionDiffusion(0.1, Diffusion(0.3), (0.8, 0.0), Matern(1.0))
     dynamics = model.discretize(Grid(400, 3))
