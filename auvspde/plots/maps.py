@@ -157,10 +157,17 @@ def unwrapped(lon: Floats, site: Site) -> Floats:
     return (lon - own + 180) % 360 - 180 + own
 
 
-def shown_range(values: Floats, opacity: Floats) -> tuple[float, float]:
-    """Of the values that can be seen or, if none can, of all."""
-    shown = values[(opacity > 0) & np.isfinite(values)]
-    return value_range(shown if shown.size else values)
+def shown_range(values: Floats, sds: Floats, opacity: Floats) -> tuple[float, float]:
+    """Of the values that can be seen or, if none can, of all.
+
+    It spans at least four typical standard deviations, or else noise would look like eddies.
+    """
+    is_shown = (opacity > 0) & np.isfinite(values)
+    if not is_shown.any():
+        return value_range(values)
+    low, high = value_range(values[is_shown])
+    margin = max(0.0, (4 * float(np.median(np.nan_to_num(sds[is_shown]))) - (high - low)) / 2)
+    return low - margin, high + margin
 
 
 def value_range(*maps: Floats) -> tuple[float, float]:

@@ -84,8 +84,7 @@ def test_the_headline_is_replays_score_at_the_horizon(log, small_emu, tmp_path):
     run("report", *given, "-o", tmp_path / "page.html")
     text = Page(tmp_path / "page.html").text
     rivals = scores["same_depth_rmse"], scores["same_depth_average_rmse"]
-    how = "worse" if scores["rmse"] > min(rivals) else "better"
-    assert f"90 s ahead, the map predicted {how}" in text
+    assert "Predicting 90 s ahead" in text and f"{scores['sd_ratio']:.1f} times its real" in text
     assert all(f"{error:.3g}" in text for error in (scores["rmse"], *rivals))
 
 
@@ -131,11 +130,11 @@ def test_an_area_is_mapped_a_step_late_within_range_and_opens_at_its_front(area,
 
     run("report", *given, "-o", tmp_path / "page.html")
     page = Page(tmp_path / "page.html")
-    assert f"{held:,} of" in page.text and "in the step after it" in page.text
+    assert f"{held:,} of" in page.text and "uses all the samples" in page.text
     assert "By level" in page.headings and "Bias" not in page.headings
     assert "emulator's mean" not in page.text
     assert ["selected" in at for tag, at in page.tags if tag == "option"] == [False, False, True]
-    assert next(at["value"] for tag, at in page.tags if tag == "input") in ("2", "3")
+    assert next(at["value"] for tag, at in page.tags if tag == "input") == "0"
 
 
 def test_one_late_sample_gives_no_variance_and_no_mean_before_it(area, tmp_path):

@@ -68,7 +68,7 @@ def test_one_page_has_both(flown, tmp_path):
     folder, flags, _ = flown
     run("report", folder / "state", *flags, "-o", folder / "page.html")
     page = browse((folder / "page.html").as_uri(), tmp_path)
-    assert page.count('<h1 class="variable">') == page.count(" UTC</output>") == 2
+    assert page.count('<h1 class="variable">') == page.count("the whole survey</output>") == 2
 
 
 def test_an_export_and_a_page_keep_the_vehicles_apart(serve, small_emu, tmp_path):

@@ -113,11 +113,10 @@ class View:
             scales = field["variance_scale"], field.get("level_scales")
             error = relative_error(field["variance"], anomaly, *scales).reshape(water.shape)[level]
             shares, notes = opacity(error, reply["has_mean"]), fading_rule(reply["has_mean"])
-        title, limits = f"Mean {site.variable}{depth}", shown_range(mean, shares)
+        title, is_informed = f"Mean {site.variable}{depth}", field.get("informed", True)
+        limits = shown_range(mean, is_informed * np.sqrt(variance), shares)
         draw_map(panels[0], site, mean, title, limits=limits, opacity=shares)
-        title = "Standard deviation" + (
-            "" if field.get("informed", True) else ", with no units yet"
-        )
+        title = "Standard deviation" + ("" if is_informed else ", with no units yet")
         draw_map(panels[1], site, np.sqrt(variance), title, "sd")
         draw_graticule(panels[0], site)
         _draw_tracks(panels, site, tracks, status["name"])

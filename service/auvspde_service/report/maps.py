@@ -105,7 +105,7 @@ def _layers(history: History, frames: list[Estimate], level: int, threshold: flo
     errors = np.array([frame.relative_error[level] for frame in frames])
     held = np.array([frame.shown[level] for frame in frames])
     shares = opacity(errors, history.emulator.has_mean)
-    low, high = within_range(site, np.array(shown_range(held, shares)))
+    low, high = within_range(site, np.array(shown_range(held, sds, shares)))
     where = "" if site.depths is None else f" at {depth_label(site.depths[level])}"
     units = f" ({site.units})" if site.units else ""
     mean = _Layer(f"Mean {site.variable}{where}{units}", held, shares, (low, high))
@@ -171,7 +171,8 @@ def _layout(site: Site, count: int) -> tuple[Figure, list[Axes]]:
         height, half = large + small, _WIDTH / 2
         rooms = [(0.0, small, _WIDTH, large), (0.0, 0.0, half, small), (half, 0.0, half, small)]
     elif shape > 1.4:
-        height, third = _TALLEST + down, _WIDTH / 3
+        third = _WIDTH / 3
+        height = min(_TALLEST, (third - across) * shape) + down
         rooms = [(index * third, 0.0, third, height) for index in range(3)]
     else:
         left = min(_TALLEST / shape + across, 0.68 * _WIDTH)

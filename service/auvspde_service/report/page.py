@@ -110,11 +110,14 @@ def _map_notes(history: History) -> Iterator[str]:
         yield fading_rule(history.emulator.has_mean)
     if not history.emulator.has_mean:
         yield "A mean beyond the range of the samples is drawn at that range's end."
-    if getattr(history, "is_whole", False):
+    if history.is_whole:
         yield "Each step's map uses all the samples, earlier and later."
-    elif history.lag:
-        after = "step" if history.lag == 1 else f"{history.lag} steps"
-        yield f"Each step's map uses the samples up to the {after} after it, and no later ones."
+    else:
+        later = f"{history.lag} later step{'s' * (history.lag != 1)}"
+        yield (
+            "The mission is too large to smooth at once, so each step's map uses the earlier "
+            f"samples, and those of at least {later}."
+        )
     if not history.knows_scale:
         yield "There were too few samples to learn a scale, so the uncertainty is not known."
         yield "Only the measured cells are in full colour."
@@ -144,7 +147,7 @@ def _accuracy(history: History, accuracy: Accuracy) -> str:
     )
     intervals = ""
     if "crps" in scores:
-        intervals = _paragraph(f"{_INTERVALS} Its CRPS was {scores['crps']:.3g}.")
+        intervals = _paragraph(f"{_INTERVALS} The map's CRPS was {scores['crps']:.3g}.")
     return (
         f"<p><b>RMSE {accuracy.ahead}.</b> Each of {scores['samples']:,} samples was predicted "
         f"only from those more than {accuracy.horizon:,g} s older.</p>"
