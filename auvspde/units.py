@@ -16,7 +16,7 @@ METRES: dict[str, float] = {
     **dict.fromkeys(("km", "kilometer", "kilometre"), 1000.0),
     **dict.fromkeys(("cm", "centimeter", "centimetre"), 0.01),
     "mm": 0.001,
-    **dict.fromkeys(("ft", "feet"), 0.3048),
+    **dict.fromkeys(("ft", "feet", "foot"), 0.3048),
 }
 SECONDS: dict[str, float] = {
     **dict.fromkeys(("ns", "nanosecond"), 1e-9),
@@ -39,7 +39,7 @@ MILLISIEMENS_PER_CM: dict[str, float] = {
     **dict.fromkeys(("mS/cm", "mS cm-1", "mmho/cm", "mmhos/cm", "millisiemens/cm"), 1),
     "mS/m": 0.01,
     **dict.fromkeys(("S/m", "S m-1", "mho/m", "mhos/m", "siemens/m", "siemens/meter"), 10),
-    **dict.fromkeys(("uS/cm", "µS/cm", "uS cm-1"), 1e-3),
+    **dict.fromkeys(("uS/cm", "µS/cm", "uS cm-1", "microsiemens/cm"), 1e-3),
 }
 
 _KNOT = 1852 / 3600

@@ -1,5 +1,7 @@
 """What a variable's name says about it."""
 
+from array import array
+
 from auvspde.types import Floats
 from auvspde.units import key_of
 
@@ -15,11 +17,25 @@ NAMES = {
     ),
 }
 _TEMPERATURES = {"c": (-3.0, 45.0), "k": (270.0, 318.0), "f": (26.0, 113.0)}
-_NINES = (999.0, 999.9, 999.99, 999.999, 9999.0, 9999.9, 9999.99, 9999.999, 99999.0, 999999.0)
-# Rows of nines, the ends of integer types, and Sea-Bird's flag.
-_FILL_VALUES = {*_NINES, *(-at for at in _NINES), -99.0, -99.9, -99.99, -99.999, -9.99e-29}
-_FILL_VALUES |= {32767.0, -32767.0, -32768.0, 65535.0, 2147484e3, -2147484e3, 1e10, -1e10}
 _HUGE = 1e15
+
+
+def _nines(*wholes: int) -> frozenset[float]:
+    """Each with up to four more nines after the point, and as single precision stores those."""
+    exact = [float(f"{whole}.{'9' * count}") for whole in wholes for count in range(5)]
+    return frozenset([*exact, *(single for single in array("f", exact) if single % 1)])
+
+
+# What instruments and formats write in the place of any number.
+FILLS = (
+    _nines(-99, -999, 9999, -9999, 99999, -99999, 999999, -999999)
+    | {999.0, 999.99, 1e10, -1e10}
+    | {32767.0, -32767.0, -32768.0, 65535.0, 2147484e3, -2147484e3}  # the ends of integer types
+    | {-9.99e-29, 69696969.0}  # Sea-Bird's and Slocum's
+)
+# These may be depths, but no sensor's reading; and those no salinity or temperature of the sea.
+_READING_FILLS = FILLS | _nines(999)
+SEAWATER_FILLS = _READING_FILLS | _nines(99)
 
 
 def variable_kind(name: str) -> str | None:
@@ -48,7 +64,7 @@ def usual_range(
 
 def is_fill_value(value: float) -> bool:
     """Whether instruments and formats write this in the place of a reading."""
-    return abs(value) >= _HUGE or float(f"{value:.7g}") in _FILL_VALUES
+    return abs(value) >= _HUGE or float(f"{value:.7g}") in _READING_FILLS
 
 
 def usual_units(name: str) -> str:

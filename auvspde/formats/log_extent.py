@@ -18,6 +18,9 @@ _FIELDS = ("lat", "lon", "x", "y", "depth", "time")
 _MOST_WILD_SHARE = 0.1
 # A gap of this size is never a sign of a wild number, however still the vehicle lay.
 _GAP_METRES, _GAP_DEPTH_METRES, _GAP_SECONDS = 500.0, 5.0, 3600.0
+# A leap is this many of the track's usual steps, and faster than a ship, in m/s.
+_LEAP_STEPS, _LEAP_SPEED = 10.0, 20.0
+_MOST_LEAPS_AWAY = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +58,8 @@ def log_extent(log: Iterable[Reading], band: tuple[float, float] | None = None) 
         given = np.asarray(np.isfinite(points).all(axis=1))
         kept = given & possible
         kept[kept] = _near_the_rest(points[kept], gap)
+        if points.shape[1] > 1:
+            kept[kept] = _on_the_track(points[kept], times[kept])
         if wild := given.sum() - kept.sum():
             remarks.append(f"left out {wild:,} of {given.sum():,} {what}: far from the rest")
         return kept
@@ -95,6 +100,36 @@ def log_extent(log: Iterable[Reading], band: tuple[float, float] | None = None) 
         middle,
         tuple(remarks),
     )
+
+
+def _on_the_track(points: Floats, times: Floats) -> Bools:
+    """False for the few fixes that the track leaps to and back from, or starts or ends with."""
+    count, kept = len(points), np.ones(len(points), bool)
+    steps = np.linalg.norm(np.diff(points, axis=0), axis=1)
+    if count < 5 or not steps.any():
+        return kept
+    is_long = steps > _GAP_METRES + _LEAP_STEPS * np.median(steps[steps > 0])
+    is_travel = steps <= _LEAP_SPEED * abs(np.diff(times))
+    landings = list(np.flatnonzero(is_long & ~is_travel) + 1)
+    most, most_at_an_end = max(_MOST_WILD_SHARE * count, 2), max(count // 50, 2)
+    if landings and landings[0] <= most_at_an_end:
+        kept[: landings.pop(0)] = False
+    back = 0
+    for number, away in enumerate(landings):
+        if away <= back:
+            continue
+        for later in landings[number + 1 : number + 1 + _MOST_LEAPS_AWAY]:
+            is_back = np.linalg.norm(points[later] - points[away - 1]) < steps[away - 1] / 2
+            if is_back and later - away <= most:
+                kept[away:later], back = False, later
+                break
+        if back < away and count - away <= most_at_an_end:
+            kept[away:] = False
+    # Two vehicles in one log leap between each other all the time.
+    if (~kept).sum() > most:
+        return np.ones(count, bool)
+    low, high = points[kept].min(axis=0) - _GAP_METRES, points[kept].max(axis=0) + _GAP_METRES
+    return np.asarray(((low <= points) & (points <= high)).all(axis=1))
 
 
 def _near_the_rest(points: Floats, gap: float) -> Bools:

@@ -9,9 +9,10 @@ from unicodedata import normalize
 
 from auvspde.errors import InputError
 from auvspde.formats.logs.columns import Cell
-from auvspde.formats.logs.numbers import FILLS, Missing
+from auvspde.formats.logs.numbers import Missing
 from auvspde.formats.logs.survey import SAMPLE_ROWS, Parsing, Survey
 from auvspde.units import key_of
+from auvspde.variables import FILLS
 
 _DESCRIPTIONS = {"degrees": "degrees", "radians": "radians", "minutes": "degrees and minutes"}
 # The s of "degrees" and "degs" is no south.

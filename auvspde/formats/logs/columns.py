@@ -14,16 +14,19 @@ Cell = str | float
 
 # For each role, its usual names without case or punctuation, the most telling first.
 _NAMES = {
-    "time": "datetime isotime utctime timeutc unixtime timestamp time utc epoch times datenum t",
-    "date": "date",
+    "time": "datetime isotime timeiso8601 chronologicaljuliandate utctime timeutc unixtime "
+    "timestamp time utc epoch times datenum t",
+    "date": "date datum dato fecha",
     "step": "step timestep",
-    "lat": "latitude lat gpslat gpslatitude mlat latitudegps",
-    "lon": "longitude lon long lng gpslon gpslongitude mlon longitudegps",
+    "lat": "latitude lat gpslat gpslatitude mlat latitudegps latitud latitudine breitengrad "
+    "breite breddegrad",
+    "lon": "longitude lon long lng gpslon gpslongitude mlon longitudegps longitud "
+    "longitudine längengrad länge lengdegrad",
     "x": "x easting",
     "y": "y northing",
     "ix": "ix cellx",
     "iy": "iy celly",
-    "depth": "vehicledepth depth deph depsm dep ctddepth",
+    "depth": "vehicledepth depth deph depsm dep ctddepth tiefe profondeur profundidad profundidade",
     "pressure": "seapressure pressure seawaterpressure seawaterpressureduetoseawater pres press "
     "prdm ctdpressure",
     "system": "system",
@@ -31,7 +34,10 @@ _NAMES = {
 }
 # Sensors, which may be numbered or prefixed: sal00 and sal11, salinity_2, ctd_temperature.
 _SENSORS = {
-    **variables.NAMES,
+    "salinity": variables.NAMES["salinity"] + " waterbodysalinity salinité salinite salinidad "
+    "salinidade salinität salzgehalt salinitet saltholdighet",
+    "temperature": variables.NAMES["temperature"] + " its90watertemperature temperatur "
+    "température temperatura",
     "conductivity": "conductivity seawaterelectricalconductivity cndc cond",
 }
 ROLES = (*_NAMES, "value", "conductivity", "temperature")
@@ -39,6 +45,9 @@ _UNIT_WORDS = (
     "deg degrees degn dege rad radians m cm ft dbar db bar hpa kpa psu ppt c degc f s ms utc "
     "feet meters metres mbar psi k kelvin degf"
 )
+_TYPE = r"(?:u?int(?:eger)?\d*|float\d*|double|long|real|number|numeric|decimal|str(?:ing)?|text)"
+# As in depth:float, and in ODV's Depth [m]:PRIMARYVAR:DOUBLE.
+_TYPE_AFTER = re.compile(rf"(:(METAVAR|PRIMARYVAR)\b.*|\s*[:|]\s*{_TYPE})$", re.I)
 _KNOWN = {
     name
     for table in (_NAMES, _SENSORS, *(producer.names for producer in PRODUCERS))
@@ -65,14 +74,21 @@ class Column(NamedTuple):
         """A unit may follow in brackets, or after an underscore, a space or a slash."""
         label = label.strip().lstrip("#%").strip()
         # No name is this long, and the patterns below are slow on a page of prose.
-        name, unit = normalize("NFKC", label[:200]), ""
+        name, unit = _TYPE_AFTER.sub("", normalize("NFKC", label[:200])), ""
         if bracketed := re.fullmatch(r"(.+?)\s*[(\[](.*)[)\]]", name):
-            name, unit = bracketed.groups()
+            name, unit = bracketed[1], _without_type(bracketed[2])
         elif (split := re.fullmatch(r"(.+?)[\s_/]+([^\s_/]+|[mµμu]?S[_/]c?m)", name)) and (
             key_of(split[2]) in _UNIT_WORDS.split() or re.search("[_/]", split[2])
         ):
             name, unit = split.groups()
         return cls(label, (key_of(name),), unit.strip())
+
+
+def _without_type(unit: str) -> str:
+    """Brackets may hold the type of the cells too, as in [float|m] or [m] (double)."""
+    parts = [part.strip() for part in re.split(r"[|,;:()\[\]]", unit)]
+    others = [part for part in parts if not re.fullmatch(_TYPE, part, re.I)]
+    return unit if others == parts else " ".join(filter(None, others))
 
 
 class SheetRow(NamedTuple):
@@ -97,6 +113,8 @@ class Sheet(Protocol):
     columns: list[Column]
     signature: str
     """What the file says of its origin, apart from the names of its columns."""
+    preamble: str
+    """The text above a table's header."""
 
     def rows(self, wanted: Collection[int]) -> Iterator[SheetRow]:
         """Cells outside the `wanted` columns may be left empty."""

@@ -1,6 +1,7 @@
 """A sheet's rows as numbers in the units of the wire: seconds, degrees and metres."""
 
 import math
+import re
 from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import cached_property
 
@@ -8,13 +9,19 @@ from auvspde.formats.logs import quality
 from auvspde.formats.logs.angles import angle_parsing, find_notation
 from auvspde.formats.logs.columns import Cell, Sheet, SheetRow, kind_of, labels
 from auvspde.formats.logs.conversions import conversion
-from auvspde.formats.logs.numbers import FILLS, SEAWATER_FILLS, Missing, is_blank
+from auvspde.formats.logs.numbers import Missing, is_blank
 from auvspde.formats.logs.reading import LogOptions, NotALog, Skipped
 from auvspde.formats.logs.survey import Parsing, Survey
 from auvspde.formats.logs.times import time_parsing
-from auvspde.variables import variable_kind
+from auvspde.variables import FILLS, SEAWATER_FILLS, variable_kind
 
 Parser = Callable[[Sequence[Cell]], float]
+Record = tuple[SheetRow, dict[str, float]]
+
+_STATED_ABOVE = {
+    "position": re.compile(r"(?<![a-z])lat(itude?)?(?![a-z]).{0,30}\d|\bposition\b.{0,30}\d", re.I),
+    "time column": re.compile(r"(time|date|utc).{0,30}\d[-/:.]\d", re.I),
+}
 
 
 class Fields:
@@ -37,7 +44,7 @@ class Fields:
             if (index := self.index(role)) is None:
                 what = self.survey.variable if role == "value" else role
                 raise self.lacks(f"{what} column", f"name it with --column {role}=NAME")
-            parsing = self._parsing(role, index)
+            parsing = self.parsing(role, index)
             flags = quality.flag_columns(columns, role, index)
             checked = quality.describe_flags(columns, flags)
             if flags and self.survey.options.keep_flagged:
@@ -51,6 +58,11 @@ class Fields:
             )
 
     def lacks(self, what: str, way_out: str) -> NotALog:
+        if what in _STATED_ABOVE and _STATED_ABOVE[what].search(self.sheet.preamble):
+            way_out = (
+                "one is stated above the table, where it is not read: give each row its time, "
+                "lat and lon in columns"
+            )
         advice = "; ".join(filter(None, [way_out, self.survey.producer.advice]))
         return NotALog(f"{self.sheet.name} has no {what} among {labels(self.sheet)}: {advice}")
 
@@ -75,7 +87,7 @@ class Fields:
         spare: Collection[str] = (),
         lead: str | None = None,
         also: Collection[int] = (),
-    ) -> Iterator[tuple[SheetRow, dict[str, float]]]:
+    ) -> Iterator[Record]:
         """Each whole row and its numbers for `roles`, by default all that were taken.
 
         Other rows are counted in `skipped`, except those with a blank `lead`, which belong to
@@ -107,7 +119,7 @@ class Fields:
             else:
                 yield row, record
 
-    def _parsing(self, role: str, index: int) -> Parsing:
+    def parsing(self, role: str, index: int) -> Parsing:
         number = self.survey.number
         if role == "time":
             return time_parsing(self.survey, index)
@@ -119,7 +131,7 @@ class Fields:
         how, scale, offset = conversion(self.survey, role, index, quantity)
         fills = FILLS if role not in ("x", "y") else frozenset()
         if quantity in ("salinity", "temperature") and scale == 1:
-            fills |= SEAWATER_FILLS
+            fills = SEAWATER_FILLS
         if role in ("value", "temperature") and self.survey.producer.zero_is_missing:
             fills |= {0.0}
 

@@ -6,12 +6,12 @@ from itertools import islice
 from statistics import median
 
 from auvspde.errors import InputError
-from auvspde.formats.logs.columns import SheetRow
+from auvspde.formats.logs.columns import SheetRow, kind_of
 from auvspde.formats.logs.fields import Fields
-from auvspde.formats.logs.numbers import FILLS
 from auvspde.formats.logs.reading import Skipped
 from auvspde.formats.logs.survey import SAMPLE_ROWS, Survey, instrument
 from auvspde.units import MILLISIEMENS_PER_CM, key_of, size_of
+from auvspde.variables import FILLS
 
 # In mS/cm. Even a mountain river conducts better.
 AIR_CONDUCTIVITY = 0.005
@@ -67,6 +67,29 @@ class AirCheck:
         return None if number in FILLS else number
 
 
+def marks_for_air(fields: Fields) -> tuple[int, ...]:
+    """DUNE marks the salinity of a CTD in air with -1, and some of its drivers with 0."""
+    marks = (-1, 0) if "lat" in fields.taken else (-1,)
+    survey, index = fields.survey, fields.index("value")
+    is_chosen = "value" in survey.options.columns and not survey.options.variable
+    if index is None or not is_chosen or kind_of(survey.sheet.columns[index]):
+        return marks
+    # Nothing says that this is a salinity, so a mark must stand apart from the other numbers.
+    least = min((number for number in survey.numbers(index) if number not in marks), default=1)
+    return tuple(mark for mark in marks if least >= mark + 1)
+
+
+def is_pressure_the_ctds(fields: Fields, sensor: int) -> bool:
+    columns = fields.sheet.columns
+    label = columns[fields.index("pressure") or 0].label
+    mark = instrument(label)
+    return (
+        fields.survey.producer.is_glider
+        or "ctd" in label.lower()
+        or (bool(mark) and mark == instrument(columns[sensor].label))
+    )
+
+
 def settle_depth(fields: Fields, usual: str, sensor: int) -> tuple[str, str | None]:
     """`depth` or `pressure`, and a remark if the log has both and they differ.
 
@@ -77,12 +100,7 @@ def settle_depth(fields: Fields, usual: str, sensor: int) -> tuple[str, str | No
         return usual, None
     indices = {role: fields.index(role) or 0 for role in ("depth", "pressure")}
     labels = {role: fields.sheet.columns[index].label for role, index in indices.items()}
-    mark = instrument(labels["pressure"])
-    is_ctds = (
-        survey.producer.is_glider
-        or "ctd" in labels["pressure"].lower()
-        or (bool(mark) and mark == instrument(fields.sheet.columns[sensor].label))
-    )
+    is_ctds = is_pressure_the_ctds(fields, sensor)
     used = "pressure" if is_ctds and not survey.options.columns.keys() & labels else usual
     other = "depth" if used == "pressure" else "pressure"
     return used, (

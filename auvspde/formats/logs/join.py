@@ -1,12 +1,12 @@
-"""The one join by time of a sensor's samples to the vehicle's navigation."""
+"""A DUNE sensor's samples, held until the vehicle's navigation can place them."""
 
-import bisect
 import math
 from collections import deque
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from auvspde.emulator.georeference import earth_radii
+from auvspde.formats.logs.interpolation import Point, Reach, Track
 from auvspde.formats.logs.reading import Reading, Skipped, stable_id
 
 # A position is interpolated across a gap up to this long. Otherwise the nearest must be fresh.
@@ -47,18 +47,16 @@ class Join:
 
     def __init__(self, skipped: Skipped, is_salinity: bool) -> None:
         self._skipped, self._is_salinity = skipped, is_salinity
-        self._fixes: list[Fix] = []
+        # DUNE marks an unknown depth with -1.
+        self._track = Track(Reach(MAX_GAP_SECONDS, MAX_AGE_SECONDS), in_degrees=True, unknown=-1)
         self._waiting: deque[Sample] = deque()
         self._salinities: deque[Sample] = deque(maxlen=32)
 
     def add_fix(self, fix: Fix) -> Iterator[Reading]:
-        if self._fixes and fix.time < self._fixes[-1].time - MAX_GAP_SECONDS:
-            # The clock was set back, so the fixes so far say nothing about what comes next.
+        if self._track.goes_back(fix.time, MAX_GAP_SECONDS):
             yield from self.finish()
-            self._fixes.clear()
-        bisect.insort(self._fixes, fix)
-        if len(self._fixes) > 2 * _KEPT:
-            del self._fixes[:_KEPT]
+            self._track.points.clear()
+        self._track.add(Point(fix.time, 0, fix[1:]))
         while self._waiting and self._waiting[0].time < fix.time:
             yield from self._resolve(self._waiting.popleft())
 
@@ -84,7 +82,8 @@ class Join:
         lacks_salinity = (
             nearest and nearest.value <= 0 and abs(nearest.time - sample.time) < MAX_GAP_SECONDS
         )
-        fix = self._fix_at(sample.time)
+        place = self._track.at(sample.time)
+        fix = Fix(sample.time, *place) if place else None
         if not math.isfinite(sample.value):
             self._skipped.add("missing_value", sample.where, "no value")
         elif lacks_salinity and (fix is None or fix.depth <= SUBMERGED_METRES):
@@ -99,19 +98,3 @@ class Join:
             yield Reading(
                 sample.value, name, sample.time, lat=fix.lat, lon=fix.lon, depth=fix.depth
             )
-
-    def _fix_at(self, time: float) -> Fix | None:
-        after = bisect.bisect_left(self._fixes, time, key=lambda fix: fix.time)
-        near = self._fixes[max(after - 1, 0) : after + 1]
-        # DUNE marks an unknown depth with -1, which must not be averaged with a real one.
-        if len(near) == 2 and near[1].time - near[0].time <= MAX_GAP_SECONDS:
-            one, other = near
-            if -1 not in (one.depth, other.depth):
-                share = (time - one.time) / (other.time - one.time)
-                turn = (other.lon - one.lon + 180) % 360 - 180
-                lat = one.lat + share * (other.lat - one.lat)
-                return Fix(
-                    time, lat, one.lon + share * turn, one.depth + share * (other.depth - one.depth)
-                )
-        nearest = min(near, key=lambda fix: abs(fix.time - time), default=None)
-        return nearest if nearest and abs(nearest.time - time) <= MAX_AGE_SECONDS else None

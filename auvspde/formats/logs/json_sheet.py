@@ -21,10 +21,28 @@ def is_json_array(path: Path) -> bool:
         return re.match(r'\ufeff?\s*\[\s*\{\s*"', text.read(1000)) is not None
 
 
-class JsonSheet:
-    """The columns are the keys that the first objects use."""
+def refuse_document(path: Path) -> None:
+    """One JSON object that holds the whole log, in lists."""
+    with open_text(path) as text:
+        start = text.read(_MAX_OBJECT_CHARACTERS).lstrip("\ufeff \t\n")
+    if not start.startswith("{") or len(re.findall(r"^\s*\{.*\}[ \t,]*$", start, re.M)) > 1:
+        return
+    if records := re.search(r'"([^"\n]{1,40})"\s*:\s*\[\s*\{', start):
+        raise NotALog(
+            f"{path} is one JSON object, with its records nested in {records[1]!r}: save that "
+            "list alone, or one record on each line"
+        )
+    if re.search(r'"\s*:\s*\[\s*(\[|[^],]*,[^],]*,)', start):
+        raise NotALog(
+            f"{path} is one JSON object, with its numbers nested in lists: save it as CSV, or "
+            "with one object for each sample"
+        )
 
-    signature = ""
+
+class JsonSheet:
+    """The columns are the keys that the first objects use. A nested one is called OUTER.INNER."""
+
+    signature = preamble = ""
 
     def __init__(self, path: Path, is_array: bool) -> None:
         self._path, self.name = path, str(path)
@@ -80,7 +98,16 @@ def _flat(item: Any) -> dict[str, Any] | None:
         return None
     if isinstance(item.get("cell"), list) and len(item["cell"]) == 2:
         item["ix"], item["iy"] = item.pop("cell")
-    return item
+    if dict not in map(type, item.values()):
+        return item
+    flat, waiting = {}, list(item.items())[::-1]
+    while waiting:
+        key, value = waiting.pop()
+        if isinstance(value, dict):
+            waiting += [(f"{key}.{inner}", value[inner]) for inner in reversed(value)]
+        else:
+            flat[key] = value
+    return flat
 
 
 def _cell(value: Any) -> Cell:

@@ -7,9 +7,9 @@ files of every producer here, and it would leave the choice of a dimension to be
 import math
 import re
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
-from itertools import repeat
+from itertools import combinations, repeat
 from pathlib import Path
 from typing import Any
 
@@ -17,12 +17,13 @@ import numpy as np
 
 from auvspde.errors import InputError, require_extra
 from auvspde.formats.logs.columns import Column, SheetRow, candidates, named
-from auvspde.formats.logs.quality import bad_codes
+from auvspde.formats.logs.quality import bad_codes, flag_columns
 from auvspde.formats.logs.reading import LogOptions, NotALog
 from auvspde.formats.netcdf_damage import refuse_damaged
 from auvspde.units import key_of
 
 Axes = tuple[str, ...]
+Owners = Callable[[Any, slice], np.ndarray]
 
 _ROWS_AT_ONCE = 8192
 _ORIGIN = ("Conventions", "format_version", "platform", "source", "institution", "title")
@@ -32,7 +33,7 @@ _NOT_THE_SEA = re.compile("air_|surface_air|sea_floor")
 
 
 class NetcdfSheet:
-    kind = "NetCDF trajectory"
+    kind, preamble = "NetCDF trajectory", ""
 
     def __init__(self, path: Path, options: LogOptions) -> None:
         require_extra("netcdf", "reading NetCDF")
@@ -44,10 +45,11 @@ class NetcdfSheet:
             columns = {name: _column(at, variables) for name, at in variables.items()}
             self._axes = self._choose_axes(columns)
             self._shape = tuple(len(dataset.dimensions[axis]) for axis in self._axes)
-            self._row_ends = self._ragged_axes(variables)
+            self._owners = self._ragged_axes(variables)
+            self._align_positions(columns, variables)
             self.columns = [at for name, at in columns.items() if self._along[name] == self._axes]
             self._add_coarser(columns, variables)
-            self._check_is_trajectory(variables)
+            self._check_is_trajectory(variables, _text(dataset, "featureType").lower())
             said = (_text(dataset, name) for name in _ORIGIN)
             self.signature = " ".join(["netcdf", *map(key_of, self._axes), *said])
 
@@ -66,13 +68,15 @@ class NetcdfSheet:
                     yield SheetRow(number, cells, noun="record")
 
     def _read(self, dataset: Any, name: str, span: slice) -> Any:
-        axes, rows = self._along[name], np.arange(span.start, span.stop)
-        if axes and axes[0] in self._row_ends:
-            values = _numbers(dataset[name], {})
-            owners = np.searchsorted(self._row_ends[axes[0]], rows, "right")
-            return np.append(values, np.nan)[owners].tolist()
-        values = _numbers(dataset[name], {self._axes[0]: span})
-        shape = len(rows), *self._shape[1:]
+        axes, variable = self._along[name], dataset[name]
+        if axes and axes[0] in self._owners:
+            values = _numbers(variable, {})
+            owners = self._owners[axes[0]](dataset, span)
+            is_owned = (owners >= 0) & (owners < len(values))
+            return np.append(values, np.nan)[np.where(is_owned, owners, -1).astype(int)].tolist()
+        is_sliced = axes[:1] == self._axes[:1]
+        values = _numbers(variable, {_long_axes(variable)[0]: span} if is_sliced else {})
+        shape = span.stop - span.start, *self._shape[1:]
         sizes = [size if axis in axes else 1 for axis, size in zip(self._axes, shape, strict=True)]
         return np.broadcast_to(values.reshape(sizes), shape).ravel().tolist()
 
@@ -80,7 +84,7 @@ class NetcdfSheet:
         if wanted := self._options.columns.get(role):
             return [columns[at] for at in named(columns, wanted)]
         groups = candidates(columns, role, self._options.variable or "salinity")
-        return [columns[at] for group in groups for at in group]
+        return list(dict.fromkeys(columns[index] for group in groups for index in group))
 
     def _choose_axes(self, columns: dict[str, Column]) -> Axes:
         """Sensors may each have a dimension of their own, as a Seaglider's do."""
@@ -94,23 +98,43 @@ class NetcdfSheet:
             has = [bool(self._find(groups[axes], role)) for role in roles]
             return has[0] or has[1], has[2], has[0], has[3], len(groups[axes])
 
-        if not groups or len(axes := max(groups, key=merit)) > 2:
+        if not groups or len(axes := max(groups, key=merit)) > 3:
             raise self._no_trajectory()
         return axes
 
-    def _ragged_axes(self, variables: dict[str, Any]) -> dict[str, np.ndarray]:
-        """CF's contiguous ragged arrays: for a dimension of profiles, where each one's rows end."""
-        return {
-            self._along[name][0]: np.cumsum(np.nan_to_num(_numbers(variable, {})))
-            for name, variable in variables.items()
-            if (_text(variable, "sample_dimension"),) == self._axes
-            and len(self._along[name]) == 1
-            and self._along[name] != self._axes
-        }
+    def _ragged_axes(self, variables: dict[str, Any]) -> dict[str, Owners]:
+        """CF's ragged arrays: for a dimension of profiles, which of them each row belongs to."""
+        found = {}
+        for name, variable in variables.items():
+            axes = self._along[name]
+            is_count = (_text(variable, "sample_dimension"),) == self._axes != axes
+            if is_count and len(axes) == 1:
+                found[axes[0]] = _by_counts(_numbers(variable, {}))
+            instances = _text(variable, "instance_dimension")
+            if len(axes) == 1 and axes == self._axes and instances not in ("", *axes):
+                found[instances] = _by_index(name, axes[0])
+        return found
+
+    def _align_positions(self, columns: dict[str, Column], variables: dict[str, Any]) -> None:
+        """OceanSITES gives positions dimensions of their own, each as long as the time's."""
+        everything = list(columns.values())
+        clocks = [self._along[column.label] for column in self._find(everything, "time")]
+        clock = next((axes for axes in clocks if len(axes) == 1 and axes[0] in self._axes), None)
+        if clock is None or len(self._axes) > 2:
+            return
+        size = self._shape[self._axes.index(clock[0])]
+        places = [*self._find(everything, "lat"), *self._find(everything, "lon")]
+        for column in places + [flag for flag in everything if flag.keys[0] == "positionqc"]:
+            axes = self._along[column.label]
+            is_apart = len(axes) == 1 and axes[0] not in (*self._axes, *self._owners)
+            is_own_axis = is_apart and axes[0].lower().startswith(("lat", "lon", "pos"))
+            if is_own_axis and variables[column.label].size == size:
+                self._along[column.label] = clock
 
     def _add_coarser(self, columns: dict[str, Column], variables: dict[str, Any]) -> None:
         """A time or position that is given once for a whole profile serves if there is no other."""
-        fitting = [(), self._axes[:1], self._axes[1:], *((axis,) for axis in self._row_ends)]
+        fitting = [axes for count in range(3) for axes in combinations(self._axes, count)]
+        fitting += [(axis,) for axis in self._owners]
         coarser = [
             column
             for name, column in columns.items()
@@ -118,19 +142,28 @@ class NetcdfSheet:
         ]
         for role in ("time", "lat", "lon"):
             if not self._find(self.columns, role):
-                self.columns += self._find(coarser, role)
+                for column in self._find(coarser, role):
+                    flags = flag_columns(coarser, role, coarser.index(column))
+                    added = [column, *(coarser[index] for index in flags)]
+                    self.columns += [new for new in added if new not in self.columns]
         if not (self._find(self.columns, "depth") or self._find(self.columns, "pressure")):
             # A lone depth could as well be the bed's, unless the file makes it a coordinate.
             stated = " ".join(_text(variables[at.label], "coordinates") for at in self.columns)
             names = [*stated.split(), *self._axes, self._options.columns.get("depth")]
-            self.columns += [at for at in self._find(coarser, "depth") if at.label in names]
+            times = self._find(self.columns, "time")
+            timed = {axis for column in times for axis in self._along[column.label]}
+            for column in self._find(coarser, "depth") or self._find(coarser, "pressure"):
+                levels = set(self._along[column.label]) & set(self._axes) - timed
+                if column.label in names or (timed and levels):
+                    self.columns.append(column)
 
-    def _check_is_trajectory(self, variables: dict[str, Any]) -> None:
+    def _check_is_trajectory(self, variables: dict[str, Any], feature: str) -> None:
         """On a model's grid, the position changes along axes that the time does not."""
         times, lats, lons = (self._find(self.columns, role) for role in ("time", "lat", "lon"))
         moving = {axis for at in lats[:1] + lons[:1] for axis in self._along[at.label]}
         timed = {axis for at in times for axis in self._along[at.label]}
         is_timed = moving <= timed or (len(self._axes) == 1 and (timed or not times))
+        is_timed |= len(moving) == 1 and feature.startswith(("timeseries", "profile"))
         if len(self.columns) < 3 or not is_timed or (len(self._axes) > 1 and not lats):
             raise self._no_trajectory()
         calendar = _text(variables[times[0].label], "calendar") if times else ""
@@ -153,6 +186,15 @@ class NetcdfSheet:
         except (OSError, RuntimeError, ValueError, TypeError, LookupError, AttributeError) as error:
             cause = getattr(error, "strerror", None) or error
             raise InputError(f"{self._path} is a damaged NetCDF file: {cause}") from None
+
+
+def _by_counts(counts: np.ndarray) -> Owners:
+    ends = np.cumsum(np.nan_to_num(counts))
+    return lambda _, span: np.searchsorted(ends, np.arange(span.start, span.stop), "right")
+
+
+def _by_index(name: str, axis: str) -> Owners:
+    return lambda dataset, span: _numbers(dataset[name], {axis: span})
 
 
 def _text(owner: Any, attribute: str) -> str:

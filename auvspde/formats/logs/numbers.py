@@ -1,7 +1,6 @@
 """Numbers as people and spreadsheets write them."""
 
 import re
-from array import array
 from collections import Counter
 from collections.abc import Callable, Iterable
 from unicodedata import normalize
@@ -10,21 +9,6 @@ from auvspde.errors import InputError
 from auvspde.formats.logs.columns import Cell
 
 _EMPTY = {"", "-", "--", "na", "n/a", "#n/a", "null", "none", "nan", "missing"}
-
-
-def _nines(*wholes: int) -> frozenset[float]:
-    """Each with up to four more nines after the point, and as single precision stores those."""
-    exact = [float(f"{whole}.{'9' * count}") for whole in wholes for count in range(5)]
-    return frozenset([*exact, *(at for at in array("f", exact) if at % 1)])
-
-
-FILLS = (
-    _nines(-99, -999, 9999, -9999, 99999, -99999, 999999, -999999)
-    | {999.0, 999.99, -32767.0, -32768.0}
-    | {-9.99e-29, 69696969.0}  # Sea-Bird's and Slocum's
-)
-# These may be depths, but no salinity or temperature of the sea.
-SEAWATER_FILLS = _nines(99, 999)
 _TIDY = str.maketrans({"−": "-", **dict.fromkeys(" \xa0\u202f\u2009'’°")})
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")
 

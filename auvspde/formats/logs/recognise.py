@@ -71,8 +71,9 @@ def _parts(path: Path, options: LogOptions, left_out: list[InputError]) -> list[
                 raise
             faults.append(error)
     if is_collection and not parts and not any(isinstance(at, NoSensor) for at in faults):
-        cause = f": {faults[0]}" if faults else ""
-        raise InputError(f"{path} holds no Data.lsf, no EstimatedState.csv and no other log{cause}")
+        if faults:
+            raise InputError(f"no file in {path} can be read as a log: {faults[0]}")
+        raise InputError(f"{path} holds no Data.lsf, no EstimatedState.csv and no other log")
     if len(formats := {part.reader.describe()["format"] for part in parts}) > 1:
         raise InputError(
             f"{path} holds logs of several formats ({'; '.join(sorted(formats))}), "
@@ -126,6 +127,11 @@ def _open_part(path: Path, options: LogOptions) -> Part:
             raise InputError(f"{path} is a gzipped NetCDF file: unpack it first")
         return _table_part(TableLog(NetcdfSheet(path, options), options), [path])
     if suffix := bag_suffix(start):
+        if path.suffix != suffix == ".db3" and not _has_topics(path):
+            raise NotALog(
+                f"{path} is an SQLite database, and no ROS bag: export it as CSV with the program "
+                "that wrote it"
+            )
         if path.suffix != suffix:
             raise NotALog(f"{path} can be read as a ROS bag only if its name ends in {suffix}")
         return _table_part(TableLog(RosbagSheet(path), options), [path])
@@ -136,14 +142,21 @@ def _open_part(path: Path, options: LogOptions) -> Part:
     return _table_part(TableLog(sheet, options), [path])
 
 
+def _has_topics(database: Path) -> bool:
+    """SQLite keeps the definitions of its tables as text, in its first pages."""
+    with open_bytes(database) as file:
+        return b"serialization_format" in file.read(2**17)
+
+
 def _dune_part(reader: Reader, paths: list[Path], options: LogOptions) -> Part:
     return Part(reader, paths, variable_kind(options.variable or "salinity"), True, [])
 
 
 def _table_part(table: TableLog, paths: list[Path]) -> Part:
-    part = Part(table, paths, table.kind, table.has_depth, table.likely_depths, table.unit)
-    with_fixes = table.with_fixes if table.has_fixes else None
-    return part._replace(with_fixes=with_fixes, repeats_fixes=table.repeats_fixes)
+    plan = table.plan
+    part = Part(table, paths, plan.kind, plan.has_depth, plan.likely_depths, plan.unit)
+    with_fixes = table.with_fixes if plan.has_fixes else None
+    return part._replace(with_fixes=with_fixes, repeats_fixes=plan.producer.repeats_fixes)
 
 
 def _check_one_entity(parts: Iterable[Part], number: str) -> None:

@@ -37,7 +37,7 @@ def bag_suffix(start: bytes) -> str | None:
 class RosbagSheet:
     """The first two columns are a message's stamp, and the time when it was recorded."""
 
-    signature = "rosbag"
+    signature, preamble = "rosbag", ""
 
     def __init__(self, path: Path) -> None:
         require_extra("ros", "reading a ROS bag")

@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 from auvspde.errors import InputError
 from auvspde.formats.logs.columns import Cell, Sheet, candidates, labels, measures, named
-from auvspde.formats.logs.numbers import FILLS, find_decimal_mark, is_blank, number_parser
+from auvspde.formats.logs.numbers import find_decimal_mark, is_blank, number_parser
 from auvspde.formats.logs.producers import find_producer
 from auvspde.formats.logs.reading import LogOptions
-from auvspde.variables import variable_kind
+from auvspde.formats.logs.stamps import unnamed_times
+from auvspde.variables import FILLS, variable_kind
 
 SAMPLE_ROWS = 1000
 # Telling whether a column is empty may take a pass through the whole file.
@@ -166,6 +167,8 @@ class Survey:
                 if name in columns[index].keys
             ]
             groups += candidates(columns, role, self.variable)
+        if role == "time" and not groups and self.index("date") is self.index("step") is None:
+            groups = [unnamed_times(self.sheet)]
         found = groups[0] if groups else []
         if 1 < len({index for group in groups for index in group}) <= _MOST_RIVALS:
             # Vehicles write a column for every sensor that they might have carried.
@@ -174,14 +177,16 @@ class Survey:
         if len(found) == 1 and wanted is None:
             found = self._soundest(role, subject, groups, found[0])
         if len(found) > 1:
-            choices = " or ".join(
-                f"{columns[at].label!r} ({at + 1})" for at in found[:_MOST_RIVALS]
-            )
-            raise InputError(
-                f"{self.sheet.name}: the {role} could be {choices}: "
-                f"choose with --column {role}=NAME, or its number"
-            )
+            raise self.choice(role, found)
         return found[0] if found else None
+
+    def choice(self, role: str, rivals: list[int]) -> InputError:
+        columns = self.sheet.columns
+        choices = (f"{columns[index].label!r} ({index + 1})" for index in rivals[:_MOST_RIVALS])
+        return InputError(
+            f"{self.sheet.name}: the {role} could be {' or '.join(choices)}: "
+            f"choose with --column {role}=NAME, or its number"
+        )
 
 
 def instrument(label: str) -> list[str]:

@@ -8,8 +8,16 @@ from pathlib import Path
 
 from auvspde.errors import InputError
 from auvspde.formats.logs.columns import Column, Sheet, SheetRow, count_known
-from auvspde.formats.logs.json_sheet import JsonSheet, is_json_array
-from auvspde.formats.logs.layout import DELIMITERS, Layout, find_layout, split
+from auvspde.formats.logs.json_sheet import JsonSheet, is_json_array, refuse_document
+from auvspde.formats.logs.layout import (
+    COMMENTS,
+    DELIMITERS,
+    Layout,
+    find_any_table,
+    find_layout,
+    is_rule,
+    split,
+)
 from auvspde.formats.logs.reading import NotALog
 from auvspde.formats.logs.seabird import is_cnv, seabird_layout
 from auvspde.formats.logs.slocum import slocum_layout
@@ -25,6 +33,7 @@ _ERROR_CELL = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 def open_text_sheet(path: Path, given: Mapping[str, str]) -> Sheet:
     if is_json_array(path):
         return JsonSheet(path, is_array=True)
+    refuse_document(path)
     start, size = [], 0
     for line in islice(read_lines(path), HEADER_WITHIN_LINES):
         start.append(line)
@@ -39,9 +48,22 @@ def open_text_sheet(path: Path, given: Mapping[str, str]) -> Sheet:
         return DelimitedSheet(path, seabird_layout(path))
     if layout := slocum_layout(path, start) or find_layout(start, given):
         return DelimitedSheet(path, layout)
-    raise NotALog(
-        f"{path} is no log that can be read: no header in its first {HEADER_WITHIN_LINES} lines "
-        "names a time, a position and a value; name the columns with --column"
+    raise NotALog(f"{path} is no log that can be read: {_why_no_table(start)}")
+
+
+def _why_no_table(start: list[str]) -> str:
+    text = "".join(start)[:4096]
+    if len(re.findall(r"[\x00-\x08\x0e-\x19]", text)) > len(text) / 50:
+        return "it is binary, and of no known format: export it as CSV with its maker's program"
+    if text.lstrip().startswith("<"):
+        return "it is XML or HTML: export it as CSV"
+    if (table := find_any_table(start, 2)) is None:
+        return f"its first {len(start)} lines have no header and no row of numbers"
+    names = table[2]
+    among = "" if names[0] == "1" else f" among {', '.join(name[:40] for name in names[:30])}"
+    return (
+        f"no header names a time, a position and a value{among}: give the columns by number, as "
+        "in --column time=1 --column lat=2 --column lon=3 --column value=4"
     )
 
 
@@ -51,6 +73,7 @@ class DelimitedSheet:
     def __init__(self, path: Path, layout: Layout) -> None:
         self._path, self._layout, self.name = path, layout, str(path)
         self.columns, self.signature = layout.columns, layout.signature
+        self.preamble = layout.preamble
         self.kind = layout.kind or f"table, separated by {DELIMITERS[layout.delimiter]}"
 
     def rows(self, wanted: Collection[int]) -> Iterator[SheetRow]:
@@ -59,7 +82,7 @@ class DelimitedSheet:
         lines = islice(enumerate(read_lines(self._path), 1), layout.lines_above, None)
         ahead: deque[tuple[int, str]] = deque()
         recent: deque[list[str]] = deque(maxlen=50)
-        counter = count()
+        counter, carried, station = count(), layout.carried, [""] * layout.carried
         while item := (ahead.popleft() if ahead else next(lines, None)):
             number, line = item
             if '"' in line:
@@ -71,6 +94,10 @@ class DelimitedSheet:
                 continue
             if mend:
                 cells = mend(line, cells, next(counter))
+            if carried and len(cells) > carried:
+                if all(cell in ("", above) for cell, above in zip(cells, station, strict=False)):
+                    cells[:carried] = station
+                station = cells[:carried]
             if len(cells) > width and any(cells[width:]):
                 yield SheetRow(number, cells, f"{len(cells)} cells, where the header has {width}")
                 continue
@@ -81,6 +108,9 @@ class DelimitedSheet:
                 recent.append(cells)
                 yield SheetRow(number, cells)
                 continue
+            if is_ended and delimiter == " " and not layout.kind and recent[-1][-1][-1:].isdigit():
+                yield SheetRow(number, cells, "a cell is missing, and spaces do not show which")
+                continue
             last = len(cells) - 1
             shortest = min((len(row[last]) for row in recent if len(row) > last), default=0)
             is_cut = (is_short and not is_ended) or (
@@ -89,7 +119,9 @@ class DelimitedSheet:
             yield SheetRow(number, cells, suspect=last if is_cut else None)
 
     def _is_row(self, number: int, line: str, cells: list[str]) -> bool:
-        if not any(cells) or (line.lstrip()[0] in "#%" and not _ERROR_CELL.fullmatch(cells[0])):
+        if not any(cells) or is_rule(line):
+            return False
+        if line.lstrip().startswith(COMMENTS) and not _ERROR_CELL.fullmatch(cells[0]):
             return False
         if any(cell.lstrip("-")[:1].isdigit() for cell in cells):
             return True
@@ -114,7 +146,7 @@ def _rest_of_quote(
     """
     before = line.rpartition('"')[0]
     opens_cell = before.rstrip(" ")[-1:] in ("", delimiter) or before.endswith(delimiter)
-    if line.count('"') % 2 and opens_cell and line.lstrip()[0] not in "#%":
+    if line.count('"') % 2 and opens_cell and not line.lstrip().startswith(COMMENTS):
         ahead.extend(islice(lines, _MAX_QUOTED_LINES - len(ahead)))
         end = next((at for at, (_, text) in enumerate(ahead) if text.count('"') % 2), None)
         if end is not None and re.match(r'(?:[^"]|"")*+"(\W|$)', ahead[end][1]):

@@ -5,9 +5,8 @@ reads 2021/05/04 as April when days come first, drops CEST, and takes UTC+2 for 
 It also takes five times as long.
 """
 
-import math
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from itertools import islice, pairwise
@@ -15,6 +14,7 @@ from statistics import median
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from auvspde.errors import InputError
+from auvspde.formats.logs import stamps
 from auvspde.formats.logs.columns import Cell
 from auvspde.formats.logs.numbers import Missing, is_blank
 from auvspde.formats.logs.survey import SAMPLE_ROWS, Parsing, Survey
@@ -22,12 +22,16 @@ from auvspde.units import SECONDS, size_of
 
 # A stopwatch, and an instrument whose clock was never set, count from 1970.
 _FIRST_REAL_TIME = 1e8
+Text = Callable[[Sequence[Cell]], str]
 # Counts of days: the unit that names each, its usual range, and its number on 1 January 1970.
 _DAY_COUNTS = {
     "spreadsheet": ("spreadsheet day numbers", 30_000, 80_000, 25_569),
     "datenum": ("MATLAB day numbers", 715_000, 770_000, 719_529),
     "julian": ("Julian dates", 2_436_000, 2_490_000, 2_440_587.5),
+    "chronological": ("Julian dates that start at midnight", 2_436_000, 2_490_000, 2_440_588),
 }
+# Clocks that are written as one number, and what makes HHMMSS of each.
+_PACKED = {"hhmmss": 1, "hhmm": 100, "hh.mm": 10_000}
 _ZONE_HOURS = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2}
 _ZONE_HOURS |= {"EEST": 3, "EST": -5, "EDT": -4, "PST": -8, "PDT": -7}
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
@@ -38,6 +42,7 @@ _WRITTEN = re.compile(
 )
 _CTIME = re.compile(r"[A-Z][a-z]{2} (\w{3} +\d\d?) ([\d:.]+(?: \w+)?) (\d{4})")
 _SOME_ZONE = re.compile(r"(?i:local.*|lt)|[A-Z]{1,3}[SD]T")
+_SPELLED_ORDER = re.compile(r"\b((dd?|day)\W(mm?|mon)|(mm?|mon)\W(dd?|day))\Wy")
 _DAY_OR_MONTH_FIRST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d\d|\d{4})\b")
 
 
@@ -53,45 +58,165 @@ def is_date_the_time(survey: Survey) -> bool:
 
 
 def time_parsing(survey: Survey, index: int) -> Parsing:
-    """Of column `index`, with the date put before it if that has a column of its own."""
+    """Of column `index`, with the rest of the date and the time of day if other columns hold it."""
     _check_hours(survey, index)
-    parser = _TimeParser(survey, survey.unit("time", index))
     sample = list(islice(survey.cells(index), SAMPLE_ROWS))
-    numbers, date = _numbers(survey, sample), survey.index("date")
-    has_date, name = date not in (None, index), survey.sheet.name
-    is_packed = "time" not in survey.options.units and _is_packed_clock(
-        numbers, has_date and all(re.fullmatch(r"\d{6}([.,]\d+)?", str(at)) for at in sample)
-    )
-    is_split = has_date and (is_packed or any(":" in str(at)[:3] for at in sample[:100]))
-    if date is None or not is_split:
-        date = index
-    if is_packed and not has_date:
+    parsing = _in_parts(survey, index, sample) or _in_one_column(survey, index, sample)
+    if not survey.producer.clock_may_be_unset:
+        return parsing
+
+    def parse_if_set(cells: Sequence[Cell]) -> float:
+        if (time := parsing.parse(cells)) < _FIRST_REAL_TIME:
+            raise Missing
+        return time
+
+    return parsing._replace(parse=parse_if_set)
+
+
+def _in_one_column(survey: Survey, index: int, sample: list[Cell]) -> Parsing:
+    unit, name = survey.unit("time", index), survey.sheet.name
+    if survey.sheet.columns[index].keys[0].startswith("chronological"):
+        unit = survey.options.units.get("time", "chronological")
+    parser, numbers = _TimeParser(survey, unit), _numbers(survey, sample)
+    if "time" not in survey.options.units and _is_packed_clock(numbers):
         raise InputError(
             f"{name}: times such as {sample[0]} seem to be HHMMSS, with no date: name one with "
             "--column date=NAME, or give --unit time=s"
         )
-    # 20210527083000 is a date.
-    if is_split or not numbers or 1.9e13 < numbers[len(numbers) // 2] < 2.1e13:
-        parse, how = parser.for_dates(date, str(sample[0]) if sample else "")
+    # 20210527083000 and 20210527 are dates.
+    is_day = "time" not in survey.options.units and index == survey.index("date")
+    is_day = is_day and stamps.mostly(stamps.DATE, sample)
+    if not numbers or is_day or 1.9e13 < numbers[len(numbers) // 2] < 2.1e13:
+        parse, how = parser.for_dates(index, str(sample[0]) if sample else "")
+        how += ", with no time of day" * _is_bare_date(sample)
     elif all(re.fullmatch(r"\d[.,]\d{0,7}E\+\d+", str(cell), re.I) for cell in sample):
         raise InputError(f"{name}: times such as {sample[0]} have lost their digits")
     else:
         parse, how = parser.for_numbers(numbers)
-    earliest = _FIRST_REAL_TIME if survey.producer.clock_may_be_unset else -math.inf
+    return Parsing(lambda cells: parse(cells[index]), how, (index,))
+
+
+def _is_bare_date(sample: list[Cell]) -> bool:
+    has_clock = any(stamps.STAMP.match(stamps.MIDNIGHT.sub("", str(cell))) for cell in sample[:1])
+    if has_clock or not stamps.mostly(stamps.DATE, sample):
+        return False
+    return not any(":" in stamps.MIDNIGHT.sub("", str(cell)) for cell in sample)
+
+
+def _in_parts(survey: Survey, index: int, sample: list[Cell]) -> Parsing | None:
+    """None unless the date and the time of day are apart. Column `index` may hold either."""
+    sheet, date = survey.sheet, survey.index("date")
+    parts = stamps.part_columns(sheet.columns)
+    is_clock = date != index and stamps.mostly(stamps.CLOCK, sample)
+    clock: int | None = index
+    if index == parts.get("year") or (not is_clock and _is_bare_date(sample)):
+        date = index
+        clock = _only(survey, "time", stamps.CLOCK, date)
+        clock = parts.get("hour") if clock is None else clock
+    elif date is None and survey.options.columns.get("date") != "none":
+        date = parts.get("year")
+        if date is None and (is_clock or index == parts.get("hour")):
+            date = _only(survey, "date", stamps.DATE, index)
+    is_dated_in_parts = date is not None and date == parts.get("year")
+    if date is None or date == clock or (clock is None and not is_dated_in_parts):
+        return None
+    found = (lambda _: "00:00", "", ()) if clock is None else _time_of_day(survey, clock, parts)
+    if found is None:
+        return None
+    read_clock, form, clock_columns = found
+    day_columns = (
+        [parts[part] for part in ("year", "month", "day")] if is_dated_in_parts else [date]
+    )
+    needed = (index, *day_columns, *clock_columns)
+    example = "" if clock is None else str(next(survey.cells(clock), ""))
+    parser = _TimeParser(survey, survey.unit("time", index if clock is None else clock))
+    parse, how = parser.for_dates(date, example)
+    has_midnight = stamps.MIDNIGHT.search(str(next(survey.cells(date), "")))
 
     def parse_row(cells: Sequence[Cell]) -> float:
-        cell = cells[index]
-        if is_split:
-            if is_blank(cells[date]) or is_blank(cell):
+        for column in needed:
+            if is_blank(cells[column]):
                 raise Missing
-            cell = f"{cells[date]} {_unpacked(survey.number(cell)) if is_packed else cell}"
-        if (time := parse(cell)) < earliest:
-            raise Missing
-        return time
+        day = str(cells[date]).removesuffix(".0")
+        if is_dated_in_parts:
+            year, month, day = (str(cells[column]).removesuffix(".0") for column in day_columns)
+            day = f"{'20' * (len(year) == 2)}{year}-{month}-{day}"
+        elif has_midnight:
+            day = stamps.MIDNIGHT.sub("", day)
+        return parse(f"{day} {read_clock(cells)}")
 
-    return Parsing(
-        parse_row, "HHMMSS " * is_packed + "with the date, " * is_split + how, (index, date)
+    if clock == index:
+        return Parsing(parse_row, f"{form}with the date, {how}", needed)
+    beside = (
+        "no time of day" if clock is None else f"the {form}time in {sheet.columns[clock].label!r}"
     )
+    return Parsing(parse_row, f"with {beside}, {how}", needed)
+
+
+def _only(survey: Survey, role: str, pattern: re.Pattern[str], taken: int) -> int | None:
+    found = [index for index in stamps.written_as(survey.sheet, pattern) if index != taken]
+    if len(found) > 1:
+        raise survey.choice(role, found)
+    return found[0] if found else None
+
+
+def _time_of_day(
+    survey: Survey, index: int, parts: dict[str, int]
+) -> tuple[Text, str, tuple[int, ...]] | None:
+    """A reader of it as H:MM:SS, its form in words, and its columns. None for a stopwatch."""
+    sample, number = list(islice(survey.cells(index), SAMPLE_ROWS)), survey.number
+    if any(":" in str(cell)[:3] for cell in sample[:100]):
+        return lambda cells: str(cells[index]), "", (index,)
+    if stamps.mostly(stamps.CLOCK, sample):
+        return lambda cells: re.sub("[h.]", ":", str(cells[index])), "", (index,)
+    form = _clock_form(survey, index, sample, index == parts.get("hour"))
+    if form == "h":
+        sizes = {"hour": 3600, "minute": 60, "second": 1}
+        terms = {parts[part]: size for part, size in sizes.items() if part in parts}
+        terms = terms if index in terms else {index: 3600}
+
+        def read_hours(cells: Sequence[Cell]) -> str:
+            seconds = round(sum(number(cells[column]) * size for column, size in terms.items()), 3)
+            return f"{seconds // 3600:02.0f}:{seconds // 60 % 60:02.0f}:{seconds % 60:06.3f}"
+
+        return read_hours, "", tuple(terms)
+    if form is None:
+        return None
+    scale = _PACKED[form]
+
+    def read_packed(cells: Sequence[Cell]) -> str:
+        return _unpacked(round(scale * number(cells[index]), 6))
+
+    return read_packed, f"{form.upper()} ", (index,)
+
+
+def _clock_form(survey: Survey, index: int, sample: list[Cell], is_hour: bool) -> str | None:
+    """How numbers give the time of day: `h` for hours, or one of `_PACKED`."""
+    numbers, unit = _numbers(survey, sample), survey.unit("time", index).lower()
+    if not numbers:
+        return None
+    for said in (unit, survey.sheet.columns[index].keys[0]):
+        if said in _PACKED:
+            return said
+    if "time" in survey.options.units:
+        return "h" if is_hour and size_of(unit, SECONDS) == 3600 else None
+
+    def all_like(pattern: str) -> bool:
+        return all(re.fullmatch(pattern, str(cell)) for cell in sample)
+
+    if is_hour and numbers[-1] <= 24:
+        if all_like(r"\d\d?[.,][0-5]\d") and any(4 * hours % 1 for hours in numbers):
+            raise InputError(
+                f"{survey.sheet.name}: times such as {sample[-1]} may be hours, or hours and "
+                "minutes: give --unit time=h or --unit time=hh.mm"
+            )
+        return "h"
+    has_six_digits = all_like(r"\d{6}([.,]\d+)?")
+    has_four_digits = all_like(r"\d{4}") and numbers[0] < 1000
+    if not _is_packed_clock(numbers, is_hour or has_six_digits or has_four_digits):
+        return None
+    is_short = not has_six_digits and all(clock < 2400 for clock in survey.numbers(index))
+    return "hhmm" if is_short else "hhmmss"
 
 
 def _check_hours(survey: Survey, index: int) -> None:
@@ -161,7 +286,7 @@ class _TimeParser:
             )
         if any(_DAY_OR_MONTH_FIRST.match(str(at)) for at in islice(survey.cells(index), 100)):
             if survey.options.date_order is None:
-                self._day_first = self._learn_order(survey.cells(index))
+                self._day_first = self._learn_order(index)
             order = f" with the {'day' if self._day_first else 'month'} first"
         return self._parse_date, f"dates{order}, in {self._zone} unless they name a zone"
 
@@ -229,9 +354,9 @@ class _TimeParser:
             "--unit 'time=days since 1950-01-01' or --unit time=datenum"
         )
 
-    def _learn_order(self, cells: Iterable[Cell]) -> bool:
+    def _learn_order(self, index: int) -> bool:
         example = None
-        for cell in cells:
+        for cell in self._survey.cells(index):
             if date := _DAY_OR_MONTH_FIRST.match(str(cell)):
                 first, second = int(date[1]), int(date[3])
                 # Nobody writes the month first with dots.
@@ -239,6 +364,9 @@ class _TimeParser:
                     return second <= 12
                 example = example or (date[0] if first != second else None)
         usual = self._survey.producer.date_order
+        column = self._survey.sheet.columns[index]
+        if spelled := _SPELLED_ORDER.search(f"{column.label} {column.unit}".lower()):
+            return spelled[0].startswith("d")
         if example and not usual:
             raise InputError(
                 f"{self._name}: {example} may have the day or the month first: "

@@ -12,12 +12,10 @@ from auvspde.formats.ocean.files import attribute, numeric_attribute
 from auvspde.formats.ocean.quantity import kind_of
 from auvspde.formats.ocean.variable import OceanVariable
 from auvspde.types import Bools, Floats
+from auvspde.variables import FILLS, SEAWATER_FILLS
 
-_MARKS = (-999.0, -9999.0, -99999.0, -999.9, -9999.9, -32767.0, -32768.0, 9999.0, 99999.0)
-_SENSOR_MARKS = {
-    "salinity": (-1.0, 99.0, 99.9, 99.99),
-    "temperature": (-9.0, -9.9, -9.99, 99.0, 99.9, 99.99),
-}
+# Beside the usual fill values, these mark land in some models.
+_MARKS = {"salinity": {-1.0}, "temperature": {-9.0, -9.9, -9.99}}
 # Wide enough for brine, for kelvin and for a model's overshoots.
 _POSSIBLE = {"salinity": (-5.0, 400.0), "temperature": (-20.0, 400.0)}
 _SEA, _LAND = re.compile("water|sea|ocean|wet", re.I), re.compile("land|dry|ice", re.I)
@@ -49,7 +47,8 @@ class Sea:
         self._indices = sorted({0, variable.time_count // 2, variable.time_count - 1})
         kind = kind_of(variable) or ""
         self._range = _POSSIBLE.get(kind, (-np.inf, np.inf))
-        self._marks = np.array(_MARKS + _SENSOR_MARKS.get(kind, ()), "f4")
+        marks = SEAWATER_FILLS | _MARKS[kind] if kind in _MARKS else FILLS
+        self._marks = np.unique(np.array(list(marks), "f4"))
         sample = np.array([self._numbers(index) for index in self._indices])
         if stated := _stated_range(variable, sample):
             self._range = max(stated[0], self._range[0]), min(stated[1], self._range[1])

@@ -38,15 +38,23 @@ def is_ocean_file(path: Path) -> bool:
             or name.lower() == "time"
             or (producers.TIME.fullmatch(name) and len(long_dims(at)) < 2)
         ]
-        latitudes = [
-            at
+        latitudes = {
+            name: at
             for name, at in variables
             if producers.LATITUDE.fullmatch(name) or attribute(at, "standard_name") == "latitude"
-        ]
-        fullest = max(latitudes, key=lambda at: at.size, default=None)
+        }
+        fullest = max(latitudes.values(), key=lambda at: at.size, default=None)
         is_log = fullest is not None and any(set(long_dims(fullest)) <= at for at in clocks)
-        is_log |= attribute(dataset, "featureType").lower().startswith("trajectory")
-        return bool(maps_in(dataset)) and not is_log
+        feature, maps = attribute(dataset, "featureType").lower(), maps_in(dataset)
+        is_log |= feature.startswith("trajectory")
+        if fullest is not None and len(along := long_dims(fullest)) == 1:
+            shapes = [dict(zip(array.dims, array.shape, strict=True)) for array in maps.values()]
+            is_log |= feature.startswith(("profile", "timeseries")) and along[0] not in latitudes
+            # OceanSITES gives the positions a dimension of their own, as long as the time's.
+            is_log |= all(len(shape) == 2 and along[0] not in shape for shape in shapes) and any(
+                shape.get(dim) == fullest.size for shape in shapes for dim in set().union(*clocks)
+            )
+        return bool(maps) and not is_log
 
 
 def list_contents(path: Path) -> tuple[dict[str, str], str | None]:
