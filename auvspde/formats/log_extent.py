@@ -110,7 +110,7 @@ def _on_the_track(points: Floats, times: Floats) -> Bools:
         return kept
     is_long = steps > _GAP_METRES + _LEAP_STEPS * np.median(steps[steps > 0])
     is_travel = steps <= _LEAP_SPEED * abs(np.diff(times))
-    landings = list(np.flatnonzero(is_long & ~is_travel) + 1)
+    landings = [int(step) + 1 for step in np.flatnonzero(is_long & ~is_travel)]
     most, most_at_an_end = max(_MOST_WILD_SHARE * count, 2), max(count // 50, 2)
     if landings and landings[0] <= most_at_an_end:
         kept[: landings.pop(0)] = False

@@ -162,7 +162,7 @@ class NetcdfSheet:
         times, lats, lons = (self._find(self.columns, role) for role in ("time", "lat", "lon"))
         moving = {axis for at in lats[:1] + lons[:1] for axis in self._along[at.label]}
         timed = {axis for at in times for axis in self._along[at.label]}
-        is_timed = moving <= timed or (len(self._axes) == 1 and (timed or not times))
+        is_timed = moving <= timed or (len(self._axes) == 1 and bool(timed or not times))
         is_timed |= len(moving) == 1 and feature.startswith(("timeseries", "profile"))
         if len(self.columns) < 3 or not is_timed or (len(self._axes) > 1 and not lats):
             raise self._no_trajectory()

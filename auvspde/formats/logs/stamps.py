@@ -80,5 +80,5 @@ def part_columns(columns: Sequence[Column]) -> dict[str, int]:
             if not is_part(index, part):
                 break
             found[part] = index
-    day = {part: index for part in ("year", "month", "day") if (index := first(part)) is not None}
+    day = {part: n for part in ("year", "month", "day") if (n := first(part)) is not None}
     return found | day if len(day) == 3 else found

@@ -127,8 +127,8 @@ def _in_water(records: Records, plan: Plan, skipped: Skipped) -> Records:
 def _readings(records: Records, plan: Plan) -> Iterator[tuple[int, Reading]]:
     has_cell, has_offsets = "ix" in plan.fields.taken, plan.has_offsets
     time, since_time = None, 0
-    record: dict[str, Any]
-    for row, record in records:
+    for row, numbers in records:
+        record: dict[str, Any] = numbers
         if "value" not in record:
             yield row.number, bare_fix(record)
             continue

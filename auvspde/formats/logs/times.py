@@ -120,7 +120,9 @@ def _in_parts(survey: Survey, index: int, sample: list[Cell]) -> Parsing | None:
     is_dated_in_parts = date is not None and date == parts.get("year")
     if date is None or date == clock or (clock is None and not is_dated_in_parts):
         return None
-    found = (lambda _: "00:00", "", ()) if clock is None else _time_of_day(survey, clock, parts)
+    found = (
+        (lambda _: "00:00", "", ()) if clock is None else _time_of_day(survey, clock, date, parts)
+    )
     if found is None:
         return None
     read_clock, form, clock_columns = found
@@ -161,7 +163,7 @@ def _only(survey: Survey, role: str, pattern: re.Pattern[str], taken: int) -> in
 
 
 def _time_of_day(
-    survey: Survey, index: int, parts: dict[str, int]
+    survey: Survey, index: int, date: int, parts: dict[str, int]
 ) -> tuple[Text, str, tuple[int, ...]] | None:
     """A reader of it as H:MM:SS, its form in words, and its columns. None for a stopwatch."""
     sample, number = list(islice(survey.cells(index), SAMPLE_ROWS)), survey.number
@@ -170,24 +172,45 @@ def _time_of_day(
     if stamps.mostly(stamps.CLOCK, sample):
         return lambda cells: re.sub("[h.]", ":", str(cells[index])), "", (index,)
     form = _clock_form(survey, index, sample, index == parts.get("hour"))
-    if form == "h":
+    form = form or _unit_of_the_day(survey, index, date)
+    if form is None:
+        return None
+    if size := size_of(form, SECONDS):
         sizes = {"hour": 3600, "minute": 60, "second": 1}
-        terms = {parts[part]: size for part, size in sizes.items() if part in parts}
-        terms = terms if index in terms else {index: 3600}
+        terms: dict[int, float] = {parts[part]: sizes[part] for part in sizes if part in parts}
+        terms = terms if index == parts.get("hour") else {index: size}
 
         def read_hours(cells: Sequence[Cell]) -> str:
             seconds = round(sum(number(cells[column]) * size for column, size in terms.items()), 3)
             return f"{seconds // 3600:02.0f}:{seconds // 60 % 60:02.0f}:{seconds % 60:06.3f}"
 
         return read_hours, "", tuple(terms)
-    if form is None:
-        return None
     scale = _PACKED[form]
 
     def read_packed(cells: Sequence[Cell]) -> str:
         return _unpacked(round(scale * number(cells[index]), 6))
 
     return read_packed, f"{form.upper()} ", (index,)
+
+
+def _unit_of_the_day(survey: Survey, index: int, date: int) -> str | None:
+    """Of numbers that start again with each date, as a stopwatch's do not."""
+    sample = _numbers(survey, list(islice(survey.cells(index), SAMPLE_ROWS)))
+    if not sample or sample[-1] > 86_400:
+        return None
+    rows = (row.cells for row in survey.sheet.rows([index, date]) if not row.fault)
+    pairs = ((cells[date], cells[index]) for cells in rows if len(cells) > max(index, date))
+    filled = (pair for pair in pairs if not any(map(is_blank, pair)))
+    for (day, before), (next_day, after) in pairwise(filled):
+        clocks = _numbers(survey, [before, after]) if day != next_day else []
+        if clocks and survey.number(after) <= survey.number(before):
+            if size_of(unit := survey.unit("time", index).lower(), SECONDS):
+                return unit
+            raise InputError(
+                f"{survey.sheet.name}: times such as {before} start again each day, and have no "
+                "known unit: give --unit time=hhmm, hhmmss, d, h, min or s"
+            )
+    return None
 
 
 def _clock_form(survey: Survey, index: int, sample: list[Cell], is_hour: bool) -> str | None:
@@ -198,8 +221,10 @@ def _clock_form(survey: Survey, index: int, sample: list[Cell], is_hour: bool) -
     for said in (unit, survey.sheet.columns[index].keys[0]):
         if said in _PACKED:
             return said
+    if size_of(unit, SECONDS) == 3600 and all(hours <= 24 for hours in survey.numbers(index)):
+        return "h"
     if "time" in survey.options.units:
-        return "h" if is_hour and size_of(unit, SECONDS) == 3600 else None
+        return None
 
     def all_like(pattern: str) -> bool:
         return all(re.fullmatch(pattern, str(cell)) for cell in sample)

@@ -71,6 +71,17 @@ def test_hours_as_numbers(read):
         assert [(each.time - START) / 60 for each in readings] == minutes
 
 
+@pytest.mark.parametrize(
+    ("unit", "noon", "six"), [("hhmm", 1200, 600), ("s", 43200, 21600), ("d", 0.5, 0.25)]
+)
+def test_numbers_that_start_again_each_day_are_no_stopwatch(read, unit, noon, six):
+    lines = ["Date,Time,Lat,Lon,Sal", f"2030-03-14,{noon},55,3,34", f"2030-03-15,{six},55,3,34"]
+    with pytest.raises(InputError, match="start again each day"):
+        read(lines)
+    readings = read(lines, units={"time": unit})[1]
+    assert [(each.time - START) / 3600 for each in readings] == [3, 21]
+
+
 def test_a_date_alone_is_said_to_have_no_time_of_day(read):
     log, _ = read(["Date,Lat,Lon,Sal", "2030-03-14,55,3,34"])
     assert "no time of day" in log.describe()["time"]
