@@ -20,6 +20,8 @@ from auvspde.types import Floats
 MAX_CELL_STEPS, MAX_OBSERVATIONS = 4000, 8000
 # The first observed step has no earlier one to be predicted from, so this many observations serve.
 PRECEDING = 32
+# Of the errors of predictions a step ahead, one cell apart. The model's own would take a solve.
+NEIGHBOUR_CORRELATION = 0.95
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,15 @@ class Predicted(NamedTuple):
     def read(self, weights: Floats, level: int) -> tuple[float, float]:
         near = weights[levels_around(level)]
         return float(near @ self.mean), float(near @ self.covariance @ near)
+
+
+class _Miss(NamedTuple):
+    """An observation less its prediction a step ahead, with the field's and its own variance."""
+
+    key: Key
+    error: float
+    variance: float
+    noise: float
 
 
 class Average(NamedTuple):
@@ -107,6 +118,7 @@ class Averages:
         self._prior, self.calibrates, emulator = prior, calibrates, prior.emulator
         self._nuggets = emulator.level_nuggets.tolist()
         self._sensor_variance = sensor_sd**2
+        self._cell_indices = np.argwhere(emulator.site.water)
         self._initial = Calibration.initial(emulator.site.levels, emulator.has_scale)
         self._begin(self._initial)
 
@@ -168,11 +180,11 @@ class Averages:
 
     def calibration(self) -> Calibration:
         first = len(self._calibrations) - 1
-        for key, surprise in zip(self._order[first:], self._surprises(first), strict=True):
+        for key, (surprise, jump) in zip(self._order[first:], self._surprises(first), strict=True):
             state, value = self._calibrations[-1], self.by_key[key].seen.average
             is_predicted = not math.isnan(surprise)
             self._calibrations.append(
-                state.after(surprise, value, key.level) if is_predicted else state
+                state.after(surprise, value, key.level, jump) if is_predicted else state
             )
         if self.calibrates:
             self.last_calibration = self._calibrations[-1]
@@ -201,17 +213,37 @@ class Averages:
         if snapshot["outdated"] is not None:
             self.outdate(snapshot["outdated"])
 
-    def _surprises(self, first: int) -> Iterator[float]:
-        """From this position on, each squared miss over the model's variance for it."""
+    def _surprises(self, first: int) -> Iterator[tuple[float, float]]:
+        """From this position on, each squared miss over the model's variance, and its jump."""
         opens_mission = bool(self._order) and self._calibrations[0].is_blank
         opening = self._start_of(self._order[0].step + 1) if opens_mission else 0
         for start in range(first, opening, PRECEDING):
-            yield from self._opening_surprises(range(start, min(start + PRECEDING, opening)))
-        for key in self._order[max(first, opening) :]:
-            seen, weights, _, step_ahead, _ = self.by_key[key]
-            anomaly, variance = step_ahead.read(weights, key.level)
-            miss = seen.average - seen.prior_mean - anomaly
-            yield miss**2 / (variance + self.noise(key.level, seen.count))
+            positions = range(start, min(start + PRECEDING, opening))
+            yield from ((surprise, 0.0) for surprise in self._opening_surprises(positions))
+        first = max(first, opening)
+        previous = self._miss(self._order[first - 1]) if 0 < first < len(self._order) else None
+        for miss in map(self._miss, self._order[first:]):
+            yield miss.error**2 / (miss.variance + miss.noise), self._jump(previous, miss)
+            previous = miss
+
+    def _miss(self, key: Key) -> _Miss:
+        seen, weights, _, step_ahead, _ = self.by_key[key]
+        anomaly, variance = step_ahead.read(weights, key.level)
+        error = seen.average - seen.prior_mean - anomaly
+        return _Miss(key, error, max(variance, 0.0), self.noise(key.level, seen.count))
+
+    def _jump(self, previous: _Miss | None, miss: _Miss) -> float:
+        """The squared change from one miss to the next in a step and level, over its variance.
+
+        Patchy water can be as expected a step ahead, and yet surprise from cell to cell.
+        """
+        key = miss.key
+        if previous is None or (previous.key.step, previous.key.level) != (key.step, key.level):
+            return 0.0
+        distance = math.dist(self._cell_indices[previous.key.cell], self._cell_indices[key.cell])
+        shared = NEIGHBOUR_CORRELATION**distance * math.sqrt(previous.variance * miss.variance)
+        variance = previous.variance + miss.variance - 2 * shared + previous.noise + miss.noise
+        return (miss.error - previous.error) ** 2 / variance
 
     def _opening_surprises(self, positions: range) -> Iterator[float]:
         """Each from the `PRECEDING` observations as they stand now, so that history has no say."""

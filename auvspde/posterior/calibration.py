@@ -5,6 +5,7 @@ each level, which leans on the common one while it has seen little. docs/model.m
 """
 
 import math
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -68,20 +69,23 @@ class Calibration(NamedTuple):
         caution = INFLATION * (1 + POOLED_OBSERVATIONS / float(self.weights[-1]))
         return self.average * caution * math.exp(self.widening)
 
-    def after(self, surprise: float, value: float, level: int) -> "Calibration":
-        """Take in a squared miss, over the model's own variance for it."""
+    def after(self, surprise: float, value: float, level: int, jump: float = 0.0) -> "Calibration":
+        """Take in a squared miss, over the model's own variance for it.
+
+        `jump` is the same of its change from the last miss. That can only widen the intervals.
+        """
         # A stuck sensor is predicted perfectly, which says nothing of the water. Nor does the
         # first value, where nothing gave a scale to compare it with.
         if value == self.last or not (self.is_known or (surprise and self.last is not None)):
             return self._replace(last=value)
-        missed = self.is_known and bool(surprise > _MISS_SURPRISE * self.scale * self.shares[level])
+        limit = _MISS_SURPRISE * self.scale * float(self.shares[level])
+        missed = self.is_known and max(surprise, jump) > limit
         widening = WIDENING_KEPT * self.widening + WIDENING_STEP * (missed - AIMED_MISS_RATE)
         widening = min(max(widening, 0.0), MOST_WIDENING)
         if self.weights[-1] >= PRIOR_OBSERVATIONS:
             surprise = min(surprise, CLIP_DEVIATIONS**2 * self.average * max(self.shares[level], 1))
         levels = len(self.shares)
-        added = np.append(np.exp(-abs(np.arange(levels) - level)), 1)
-        kept = 1 - added / np.append(np.full(levels, LEVEL_MEMORY), COMMON_MEMORY)
+        added, kept = _fading(levels, level)
         sums, weights = kept * self.sums + added * surprise, kept * self.weights + added
         state = Calibration(
             sums, weights, self.shares, self.least, value, self.learned + 1, widening
@@ -90,3 +94,10 @@ class Calibration(NamedTuple):
             return state
         pooled = sums[:-1] / state.average + POOLED_OBSERVATIONS
         return state._replace(shares=pooled / (weights[:-1] + POOLED_OBSERVATIONS))
+
+
+@cache
+def _fading(levels: int, level: int) -> tuple[Floats, Floats]:
+    """What an observation at `level` counts for in each average, and what it leaves of each."""
+    added = np.append(np.exp(-abs(np.arange(levels) - level)), 1)
+    return added, 1 - added / np.append(np.full(levels, LEVEL_MEMORY), COMMON_MEMORY)

@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
+import shapely
 
 from auvspde import Posterior
+from auvspde.emulator.area import Area, prepare_area
 from auvspde.posterior.calibration import Calibration
 from auvspde.scoring import coverage
 from auvspde.simulation import simulate_mission
@@ -51,6 +53,29 @@ def test_intervals_hold_on_heavy_tails(seed):
     assert 0.935 <= coverage(errors, np.array([state.scale for state in states])) <= 0.965
 
 
+def test_the_next_observation_is_covered_in_water_that_is_all_patches():
+    area = Area.within(shapely.box(5, 60, 5.02, 60.01))
+    emulator = prepare_area(area, 0, step_seconds=60, cell_metres=45, information=False)
+    posterior, errors, variances = Posterior(emulator), [], []
+    for index, value in enumerate(np.random.default_rng(0).standard_normal(300)):
+        row, along = divmod(index, 20)
+        seen = posterior.observe(value, cell=(along if row % 2 else 19 - along, row), step=row // 2)
+        errors.append(value - seen.predicted_mean)
+        variances.append(seen.variance_scale * (seen.predicted_variance + emulator.nugget))
+    # The first two come before there is a scale.
+    assert 0.94 <= coverage(np.array(errors[2:]), np.array(variances[2:])) <= 0.99
+
+
+@pytest.mark.parametrize(("ix", "widens"), [(3, True), (16, False)])
+def test_opposite_misses_widen_the_intervals_only_if_they_are_neighbours(ix, widens):
+    posterior = Posterior(make_emulator(nx=18, ny=14, land=False))
+    posterior.observe(posterior.predict([(9, 12, 0)]).mean[0], cell=(9, 12), step=0)
+    expected = posterior.predict([(2, 2, 1), (ix, 2, 1)], noise=True)
+    values = expected.mean + np.array([0.8, -0.8]) * np.sqrt(expected.variance)
+    observe_all(posterior, [(2, 2, 1, values[0]), (ix, 2, 1, values[1])])
+    assert (posterior._averages.calibration().widening > 0) == widens
+
+
 def test_each_level_learns_its_own_scale():
     rng, state, scales = np.random.default_rng(0), Calibration.initial(12, False), [9e-8, 1e-8]
     for level in rng.integers(12, size=3000):
@@ -92,6 +117,20 @@ def test_the_scales_do_not_depend_on_which_step_came_first(engine, predict):
     assert late.variance_scale == pytest.approx(timely.variance_scale, rel=EXACT)
     assert late.level_scales == pytest.approx(timely.level_scales, rel=EXACT)
     assert not late.upkeep.is_behind
+
+
+def test_jumps_count_alike_whatever_was_asked_or_restarted():
+    emulator, rng = make_emulator(nx=18, ny=14, land=False), np.random.default_rng(0)
+    samples = [(1 + index % 8, 3, index // 12, 20 + 3 * rng.normal()) for index in range(48)]
+    plain = observe_all(Posterior(emulator, behind=1), samples)
+    busy = Posterior(emulator, behind=1)
+    for sample in samples:
+        observe_all(busy, [sample]).field()
+        if sample[0] == 4:
+            snapshot, busy = busy.snapshot(), Posterior(emulator, behind=1)
+            busy.restore(snapshot)
+    assert plain._averages.calibration().widening > 0
+    assert busy.variance_scale == pytest.approx(plain.variance_scale, rel=1e-8)
 
 
 def test_a_stuck_sensor_teaches_the_scale_nothing():
