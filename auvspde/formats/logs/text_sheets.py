@@ -94,16 +94,17 @@ class DelimitedSheet:
                 continue
             if mend:
                 cells = mend(line, cells, next(counter))
-            if carried and len(cells) > carried:
+            size = len(cells)
+            if carried and size > carried:
                 if all(cell in ("", above) for cell, above in zip(cells, station, strict=False)):
                     cells[:carried] = station
                 station = cells[:carried]
-            if len(cells) > width and any(cells[width:]):
-                yield SheetRow(number, cells, f"{len(cells)} cells, where the header has {width}")
+            if size > width and any(cells[width:]):
+                yield SheetRow(number, cells, f"{size} cells, where the header has {width}")
                 continue
             # A row that stops early may have lost the end of its last cell too.
             is_ended = line[-1] == "\n"
-            is_short = len(cells) < width and len(cells) < min(map(len, recent), default=0)
+            is_short = size < width and size < min(map(len, recent), default=0)
             if is_ended and not is_short:
                 recent.append(cells)
                 yield SheetRow(number, cells)
@@ -111,7 +112,7 @@ class DelimitedSheet:
             if is_ended and delimiter == " " and not layout.kind and recent[-1][-1][-1:].isdigit():
                 yield SheetRow(number, cells, "a cell is missing, and spaces do not show which")
                 continue
-            last = len(cells) - 1
+            last = size - 1
             shortest = min((len(row[last]) for row in recent if len(row) > last), default=0)
             is_cut = (is_short and not is_ended) or (
                 len(recent) > 4 and len(cells[last]) < shortest

@@ -97,10 +97,8 @@ def _in_one_column(survey: Survey, index: int, sample: list[Cell]) -> Parsing:
 
 
 def _is_bare_date(sample: list[Cell]) -> bool:
-    has_clock = any(stamps.STAMP.match(stamps.MIDNIGHT.sub("", str(cell))) for cell in sample[:1])
-    if has_clock or not stamps.mostly(stamps.DATE, sample):
-        return False
-    return not any(":" in stamps.MIDNIGHT.sub("", str(cell)) for cell in sample)
+    is_dates = stamps.mostly(stamps.DATE, sample)
+    return is_dates and not any(":" in stamps.MIDNIGHT.sub("", str(cell)) for cell in sample)
 
 
 def _in_parts(survey: Survey, index: int, sample: list[Cell]) -> Parsing | None:
