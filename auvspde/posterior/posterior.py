@@ -244,7 +244,8 @@ class Posterior:
             average = blank.plus(value, weights, self._column_means(key), count)
             observations.setdefault(key.step, {})[key] = self._averages.observation(key, average)
         coefficients = self._engine.coefficients()
-        for each in smooth_mission(self._prior, observations, steps, coefficients, most_bytes):
+        limits = most_bytes, self._filter.anchor_bytes
+        for each in smooth_mission(self._prior, observations, steps, coefficients, *limits):
             yield self._as_field(each.step, each.anomaly, each.variance), each.lag
 
     def withdraw(self, samples: Iterable[Sample]) -> None:

@@ -172,17 +172,20 @@ class Prior:
             found[in_step] = design.rows(step, rows.cells[in_step], rows.weights[in_step])
         return found
 
+    def with_steps(self, distinct: Rows, steps: range) -> Iterator[Floats]:
+        """`with_step` at each of `steps` in turn. No cell-step may be earlier than the first."""
+        units = unit_columns(self.nodes, self.emulator.water_nodes[distinct.cells])
+        inputs = {step: units * (distinct.steps == step) for step, _ in distinct.by_step()}
+        first, adjoints = finish(self._sweep_back(steps.start, inputs))
+        return self._sweep_forward(steps, self.apply(steps.start, first), adjoints)
+
     def with_maps(self, rows: Rows, steps: range) -> Floats:
         """`[steps, levels, water cells, rows]`: the whole prior's covariance, X included."""
         emulator, (distinct, which) = self.emulator, rows.distinct()
         design, vertical = self.design_rows(rows), (emulator.vertical @ rows.weights.T)[:, None]
         maps = np.array([emulator.design.apply(step, design.T) for step in steps])
-        units = unit_columns(self.nodes, emulator.water_nodes[distinct.cells])
-        inputs = {step: units * (distinct.steps == step) for step, _ in distinct.by_step()}
-        swept = range(min([steps.start, *inputs]), steps.stop)
-        first, adjoints = finish(self._sweep_back(swept.start, inputs))
-        forward = self._sweep_forward(swept, self.apply(swept.start, first), adjoints)
-        for step, states in zip(swept, forward, strict=True):
+        swept = range(distinct.steps.min(initial=steps.start), steps.stop)
+        for step, states in zip(swept, self.with_steps(distinct, swept), strict=True):
             if step in steps:
                 maps[step - steps.start] += vertical * states[emulator.water_nodes][:, which]
         return maps

@@ -15,7 +15,7 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.linalg.blas import dtrmm
 from scipy.linalg.lapack import dpotri
 
-from auvspde.linalg.low_rank import dots, spans, unit_columns
+from auvspde.linalg.low_rank import dots, spans
 from auvspde.posterior.belief import Belief
 from auvspde.posterior.compress import compress
 from auvspde.posterior.conditional import Conditional
@@ -47,16 +47,17 @@ def smooth_mission(
     steps: Sequence[int],
     coefficients: tuple[Floats, Floats],
     most_bytes: float,
+    belief_bytes: float,
 ) -> Iterator[Smoothed]:
     """For increasing `steps`. `coefficients` is the mean and covariance of β from all observations.
 
     A mission that does not fit goes in stretches. Each has all that came before it from the
-    filter, as much of what follows as fits, and that β.
+    filter, whose belief is kept to `belief_bytes`, as much of what follows as fits, and that β.
     """
     belief, observed, done = Belief.initial(prior), sorted(observations), 0
     while done < len(steps):
         first = steps[done]
-        belief = _filtered(belief, observations, first)
+        belief = _filtered(belief, observations, first, belief_bytes)
         later = [step for step in observed if step >= first]
         fitting = later[: _how_many_fit(belief, observations, later, most_bytes)]
         last, beyond = max([first, *fitting]), min(later[len(fitting) :], default=None)
@@ -70,14 +71,14 @@ def smooth_mission(
         done += len(wanted)
 
 
-def _filtered(belief: Belief, observations: ByStep, step: int) -> Belief:
+def _filtered(belief: Belief, observations: ByStep, step: int, most_bytes: float) -> Belief:
     """At `step`, from all the observations before it."""
     passed = sorted(each for each in observations if belief.step <= each < step)
     for count, earlier in enumerate(passed, 1):
         belief = update(Conditional(predict(belief, earlier), observations[earlier]))
         is_wide = len(observations[earlier]) > _COLUMNS_UNCOMPRESSED
         if is_wide or count % _STEPS_UNCOMPRESSED == 0 or count == len(passed):
-            belief, _ = finish(compress(belief))
+            belief, _ = finish(compress(belief, most_bytes))
     return predict(belief, step)
 
 
@@ -158,13 +159,9 @@ class _Stretch:
         factor, prior = self._belief.factor, self._belief.prior
         nodes, among = prior.emulator.water_nodes, np.empty((distinct.size,) * 2)
         swept = range(factor.step, max(self._steps[-1], distinct.steps.max(initial=0)) + 1)
-        index_of, start = {step: index for index, step in enumerate(self._steps)}, factor.step
+        index_of = {step: index for index, step in enumerate(self._steps)}
         for run in spans(distinct.size, _COLUMNS_AT_ONCE):
-            some = distinct.take(run)
-            units = unit_columns(prior.nodes, nodes[some.cells])
-            inputs = {step: units * (some.steps == step) for step, _ in some.by_step()}
-            first, adjoints = finish(prior._sweep_back(start, inputs))
-            columns = prior._sweep_forward(swept, prior.apply(start, first), adjoints)
+            columns = prior.with_steps(distinct.take(run), swept)
             for step, states in zip(swept, columns, strict=True):
                 is_here = distinct.steps == step
                 among[is_here, run] = states[nodes[distinct.cells[is_here]]]

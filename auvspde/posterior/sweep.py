@@ -191,7 +191,7 @@ class SweepEngine(Engine):
     @property
     def memory_share(self) -> float:
         sizes = self._anchors[0].belief.factor.size, self._size_before(self.now + 1)
-        largest = min(max(map(self._footprint, sizes)), self._anchor_bytes)
+        largest = min(max(map(self._footprint, sizes)), self.anchor_bytes)
         needed = self._reserve + memory.PEAK_FOOTPRINTS * largest
         return round(needed / self._state_bytes, 6)
 
@@ -200,7 +200,7 @@ class SweepEngine(Engine):
         observed = self._observations.get(key.step, {})
         if key in observed:
             return
-        size, limit = self._kept_before(key.step).belief.factor.size, self._anchor_bytes
+        size, limit = self._kept_before(key.step).belief.factor.size, self.anchor_bytes
         growth = self._footprint(size.plus([*observed, key])) - self._footprint(size)
         before = min(self._footprint(self._size_before(key.step)), memory.DUE_FOOTPRINTS * limit)
         if before + growth > memory.MOST_FOOTPRINTS * limit:
@@ -213,7 +213,7 @@ class SweepEngine(Engine):
         return memory.reserve(self._prior.emulator, self._ahead, count)
 
     @property
-    def _anchor_bytes(self) -> float:
+    def anchor_bytes(self) -> float:
         """Where the reserve leaves next to nothing, `memory_share` passes 1 instead."""
         room = max(self._state_bytes - self._reserve, self._state_bytes / 4)
         return room / memory.PEAK_FOOTPRINTS
@@ -240,7 +240,7 @@ class SweepEngine(Engine):
         """A large smoother borrows the memory that the filter needs only for its long work."""
         factors = [kept.belief.factor for kept in (*self._anchors, *self._recent)]
         held = {id(part): part.nbytes for each in factors for part in (each.basis, *each.blocks)}
-        if sum(held.values()) + smoother.peak_bytes > memory.PEAK_FOOTPRINTS * self._anchor_bytes:
+        if sum(held.values()) + smoother.peak_bytes > memory.PEAK_FOOTPRINTS * self.anchor_bytes:
             raise Refused("memory_full", f"the memory is too small to go back to step {step}")
 
     # The filter and its anchors
@@ -336,7 +336,7 @@ class SweepEngine(Engine):
         anchor, size = self._anchors[-1].belief, self._size_before(step)
         steps = _LARGE_ANCHOR_STEPS if _is_large(self._anchors[-1]) else _ANCHOR_STEPS
         is_wide = size.rank - anchor.factor.rank > _MOST_NEW_COLUMNS
-        is_full = self._footprint(size) > memory.DUE_FOOTPRINTS * self._anchor_bytes
+        is_full = self._footprint(size) > memory.DUE_FOOTPRINTS * self.anchor_bytes
         return step - anchor.step >= steps or is_wide or is_full
 
     def _add_anchor(self, anchor: _Kept) -> None:
@@ -350,7 +350,7 @@ class SweepEngine(Engine):
         self._plan_compression(anchor)
 
     def _plan_compression(self, anchor: _Kept) -> None:
-        anchor.compression = Task(partial(compress, anchor.belief, self._anchor_bytes))
+        anchor.compression = Task(partial(compress, anchor.belief, self.anchor_bytes))
 
 
 def _is_large(anchor: _Kept) -> bool:

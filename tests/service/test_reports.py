@@ -56,11 +56,7 @@ def test_the_export_opens_in_xarray_with_the_smoothed_maps(log, small_emu, tmp_p
         assert maps.is_forecast.values.tolist() == [0] * 8 + [1] * 3
         np.testing.assert_array_equal(maps["mean"].lon, emulator.site.georeference.lon)
         for step in (1, 6, 10):
-            dense = Dense(
-                emulator,
-                [at for at in SAMPLES if at[2] <= step + 3],
-                range(max(step - 3, 0), step + 4),
-            )
+            dense = Dense(emulator, SAMPLES, range(11))
             at = maps.isel(time=step)
             field = {name: at[name].values for name in ("mean", "variance", "variance_scale")}
             dense.assert_matches(type("Field", (), {"step": step, **field}))
@@ -103,7 +99,7 @@ def write_log(path, rows):
     return path
 
 
-def test_an_area_is_mapped_a_step_late_within_range_and_opens_at_its_front(area, tmp_path):
+def test_an_area_is_mapped_from_all_its_samples_and_within_range(area, tmp_path):
     (emulator, file), site = area, area[0].site
     # A front in the deepest level, which comes in step 2 and makes the field overshoot below zero.
     rows = [
@@ -113,19 +109,17 @@ def test_an_area_is_mapped_a_step_late_within_range_and_opens_at_its_front(area,
         for depth in (0, 4)
     ]
     given = write_log(tmp_path / "log.csv", rows), "--emulator", file
-    posterior, expected = Posterior(emulator), []
-    for step in range(4):
-        for seconds, ix, iy, depth, value in rows[12 * step : 12 * step + 12]:
-            posterior.observe(value, cell=(ix, iy), step=seconds // 60, depth=depth)
-        expected += [posterior.field(step - 1).mean] if step else []
-    expected += [posterior.field(step).mean for step in range(3, posterior.steps.stop)]
+    posterior = Posterior(emulator)
+    for seconds, ix, iy, depth, value in rows:
+        posterior.observe(value, cell=(ix, iy), step=seconds // 60, depth=depth)
+    expected = [posterior.field(step).mean for step in range(posterior.steps.stop)]
     held = int((np.less(expected, 0) | np.greater(expected, 45)).sum())
 
     printed = run("export", *given, "-o", tmp_path / "out.nc")
     with xr.open_dataset(tmp_path / "out.nc") as maps:
         np.testing.assert_allclose(maps["mean"], np.clip(expected, 0, 45), atol=1e-6)
         assert (maps["variance"].values[:, site.wet] > 0).all()
-        assert maps.cells_held_in_range == held > 0 and maps.smoothing_lag_steps == 1
+        assert maps.cells_held_in_range == held > 0 and maps.smoothing_lag_steps == 3
     assert f"cells held in the valid range  {held}" in printed.stdout
 
     run("report", *given, "-o", tmp_path / "page.html")
@@ -137,13 +131,13 @@ def test_an_area_is_mapped_a_step_late_within_range_and_opens_at_its_front(area,
     assert next(at["value"] for tag, at in page.tags if tag == "input") == "0"
 
 
-def test_one_late_sample_gives_no_variance_and_no_mean_before_it(area, tmp_path):
+def test_one_late_sample_gives_every_step_a_mean_and_none_a_variance(area, tmp_path):
     rows = [(0, 3, 3, 1, 60.0), (130, 3, 3, 1, 30.0)]
     given = write_log(tmp_path / "log.csv", rows), "--emulator", area[1]
     run("export", *given, "-o", tmp_path / "out.nc")
     with xr.open_dataset(tmp_path / "out.nc") as maps:
-        assert maps["mean"][0].isnull().all() and maps["variance"].isnull().all()
-        np.testing.assert_allclose(maps["mean"].values[2][area[0].site.wet], 30)
+        assert maps["variance"].isnull().all()
+        np.testing.assert_allclose(maps["mean"].values[:, area[0].site.wet], 30)
     run("report", *given, "-o", tmp_path / "page.html")
     page = Page(tmp_path / "page.html")
     assert "too few samples to learn a scale" in page.text and "too short to score" in page.text

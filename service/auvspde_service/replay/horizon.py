@@ -17,6 +17,9 @@ from auvspde_service.replay.lagging import LaggingMap
 WARM_UP_HORIZONS = 2
 # Two samples are at the same depth within this share of the mission's span of depths.
 SAME_DEPTH_SHARE = 1 / 40
+# An exact filter's cost grows as the cube of its rank. So that of a mission with more observations
+# than this is kept to so many bytes, and forgets the faintest traces of old ones.
+MOST_EXACT_OBSERVATIONS, LARGE_MISSION_BYTES = 6000, 100e6
 _RIVALS = (
     "prior_rmse",
     "persistence_rmse",
@@ -63,6 +66,11 @@ def lead_steps(horizon: float, step_seconds: float) -> int:
     return math.ceil(horizon / step_seconds)
 
 
+def filter_bytes(samples: SampleRows) -> float:
+    observations = len(np.unique(samples[["step", "ix", "iy", "level"]]))
+    return math.inf if observations <= MOST_EXACT_OBSERVATIONS else LARGE_MISSION_BYTES
+
+
 def predict_at_horizon(
     emulator: Emulator,
     samples: SampleRows,
@@ -90,11 +98,14 @@ def predict_at_horizon(
         behind=1,
         ahead=lead,
         start=start,
+        memory_bytes=filter_bytes(samples),
     )
     lagging = LaggingMap(posterior, samples, known)
     for done in lagging.run():
         progress("Scoring at the horizon", done, len(samples))
     mean, variance, prior = lagging.mean, lagging.variance, lagging.prior
+    if calibrate:
+        variance[known == 0] = np.nan  # No sample has yet given a scale.
 
     alike = np.zeros(len(values)) if site.depths is None else depths
     rivals = (

@@ -23,10 +23,15 @@ from auvspde_service.mission.samples import REPLACED, SampleRows, as_observed
 from auvspde_service.mission.settings import MissionSettings
 from auvspde_service.mission.variable import Variable
 from auvspde_service.protocol.messages import Measurement
+from auvspde_service.replay.horizon import filter_bytes
 from auvspde_service.replay.recording import LogRecording, Recording, StateRecording
 from auvspde_service.replay.tally import Tally
 
 _TASK = "Running the mission"
+_INEXACT = (
+    "the mission is so large that faint traces of older samples were forgotten: "
+    "maps and scores are not exact, and variances may be a little too large"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +145,7 @@ class _Run:
             sources=table.sources,
             track=np.reshape(self._tracks[index], (-1, 5)),
             latencies=np.reshape(self._latencies, (-1, 2)),
-            remarks=self._recording.remarks(index),
+            remarks=self._recording.remarks(index) + [_INEXACT] * (not posterior.upkeep.is_exact),
             failure=None if is_unused or len(rows) else tally.why_nothing(),
         )
 
@@ -179,7 +184,12 @@ def _maps(variable: Variable, samples: SampleRows, visited: set[int], progress: 
     settings = variable.settings.model_dump(include={"sensor_sd", "calibrate"})
     start = variable.posterior.start
     posterior = Posterior(
-        variable.posterior.emulator, behind=0, ahead=ahead, start=start, **settings
+        variable.posterior.emulator,
+        behind=0,
+        ahead=ahead,
+        start=start,
+        memory_bytes=filter_bytes(samples),
+        **settings,
     )
     posterior.observe_run(observed)
     posterior.advance(now)
