@@ -12,7 +12,7 @@ from auvspde.types import Floats, Ints
 from auvspde_service.client import Client
 from auvspde_service.planner.chart import Point, Points, Waypoint
 from auvspde_service.planner.lattice import ANY_HEADING, Lattice
-from auvspde_service.planner.search import Search
+from auvspde_service.planner.search import Search, Tether
 from auvspde_service.planner.sketch import (
     MAX_STEPS,
     Sketch,
@@ -21,6 +21,7 @@ from auvspde_service.planner.sketch import (
     region_around,
     sketch,
     spread,
+    surveyed,
 )
 
 # A level must be flown through if each metre of it is worth this share of the column's average.
@@ -32,9 +33,6 @@ _HORIZON, _DIVE_SPACING = 18, 0.75
 # the front, but where the variance will be is known ahead, so the field gets fewer, better plans.
 _FOR_FRONT, _FOR_FIELD = (1.8, 12), (4.0, 40)
 _GOAL_CHOICES = 150
-# Home stays within this share of the way that is left, so that the survey need not be broken off.
-# A path that strays this much further loses all its gain.
-_HOME_SHARE, _ASTRAY_METRES = 0.7, 100.0
 # A sample still improves the maps of past steps. Those are dear to ask about, so each of them adds
 # this much to the weight of the present.
 _PAST_WEIGHT = 0.2
@@ -65,6 +63,7 @@ class Planner:
             raise InputError("the front's threshold must be a finite number")
         self._client, self._lattice, self._threshold = client, lattice, threshold
         self._water, self._chart = lattice.water, lattice.water.chart
+        self._surveyed = surveyed(lattice)
         self._firm, usual_rounds = _FOR_FIELD if threshold is None else _FOR_FRONT
         self._rounds = rounds or usual_rounds
         self._reach: float | None = None
@@ -87,7 +86,7 @@ class Planner:
         flown = np.array([waypoint.point for waypoint in ahead])
         field = self._client.field(status["step"])
         mean, variance = self._map(field["mean"]), self._map(field["variance"])
-        weights = self._weights(mean, variance)
+        weights = self._weights(mean, variance) * self._surveyed
         region = region_around(lattice, flown[-1], self._reach, weights.sum(axis=0))
         spacing = max(region.spacing, lattice.lengths.min())
         metres = max(speed * seconds_left - abs(np.diff(flown[1:])).sum(), 1.0)
@@ -96,12 +95,13 @@ class Planner:
         steps, counts = _steps(status, horizon / speed)
         outlook = look_ahead(self._client, lattice, region, steps, mean, variance)
         stakes = self._weights(outlook.means, outlook.variances) * outlook.variances
+        stakes *= self._surveyed[:, region.covered[:, 1], region.covered[:, 0]]
         near = sketch(lattice, region, outlook, counts[:, None, None] * stakes)
 
         dives = math.ceil(horizon / (_DIVE_SPACING * spacing))
         prospects = (variance * weights).sum(axis=0)
         nodes = self._best_path(near, prospects, flown, dives, horizon, metres, home, pace)
-        by_level = weights.sum(axis=(1, 2)) / np.maximum(self._chart.wet.sum(axis=(1, 2)), 1)
+        by_level = weights.sum(axis=(1, 2)) / np.maximum(self._surveyed.sum(axis=(1, 2)), 1)
         depths = self._depths(nodes, variance * by_level[:, None, None], ahead)
         goal = "the field" if self._threshold is None else f"the front at {self._threshold:g}"
         return Plan(
@@ -146,10 +146,6 @@ class Planner:
         sequels *= min(1.0, metres / horizon - 1)
         progress, best_gain = (np.arange(dives) + 0.5) / dives, 0.0
         known: dict[bytes, float] = {}
-        to_home = np.zeros(len(lattice.points))
-        if home is not None:
-            to_home = lattice.routes_to(nearest := int(lattice.nearest(home)[0]))[0].clip(max=1e9)
-            goals = np.union1d(goals, [nearest])
 
         def merit(nodes: Ints, lengths: Floats) -> Floats:
             nonlocal best_gain
@@ -163,16 +159,13 @@ class Planner:
                 known.update(zip(fresh, found, strict=True))
             gains = np.array([known[key] for key in keys])
             best_gain = best_gain or gains.max()
-            in_reach = np.maximum(_HOME_SHARE * pace * (metres - marks[:, 0]), 0)
-            astray = np.maximum(to_home[passed] - in_reach, 0).max(axis=1) / _ASTRAY_METRES
-            return gains + best_gain * (sequels[passed[:, -1]] - astray)
+            return gains + best_gain * sequels[passed[:, -1]]
 
         heading = lattice.heading(*flown[-2:]) if len(flown) > 1 else ANY_HEADING
-        search = Search(lattice, goals, start, heading, horizon)
+        tether = None if home is None else Tether(int(lattice.nearest(home)[0]), metres, pace)
+        search = Search(lattice, goals, start, heading, horizon, tether)
         odds = near.information(goals)
         odds = odds / (odds.max() or 1) + 1e-6
-        if home is not None:
-            odds[to_home[goals].argmin()] = odds.sum() / 4
         nodes, self._goals = search.best(merit, odds, self._goals, self._rounds)
         return nodes
 
@@ -185,7 +178,8 @@ class Planner:
         columns = worth[:, lattice.cells[nodes, 1], lattice.cells[nodes, 0]]
         profile = columns.sum(axis=1) / np.maximum((columns > 0).sum(axis=1), 1)
         metres = np.gradient(levels) if len(levels) > 1 else np.ones(1)
-        band = levels[profile / metres >= WORTHWHILE * profile.sum() / metres.sum()][[0, -1]]
+        average = profile.sum() / metres[self._surveyed.any(axis=(1, 2))].sum()
+        band = levels[profile / metres >= WORTHWHILE * average][[0, -1]]
         for node, length in zip(nodes[1:], abs(np.diff(lattice.points[nodes])), strict=True):
             top, bottom = np.clip(band, water.top, lattice.deepest[node])
             # A leg has time for `climb` metres anyway, so a thinner band is widened for free.

@@ -5,6 +5,7 @@ at random, keeps the best paths, and varies their goals.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,15 +16,31 @@ GOALS = 8
 TRIALS, SURVIVORS = 64, 10
 
 
+class Tether(NamedTuple):
+    """The node `home` stays within `pace` times what is left of the mission's `metres`."""
+
+    home: int
+    metres: float
+    pace: float
+
+
 class Search:
     """Over paths of `metres` from the node `start`, reached on `heading`, by way of `goals`."""
 
     def __init__(
-        self, lattice: Lattice, goals: Ints, start: int, heading: int, metres: float
+        self,
+        lattice: Lattice,
+        goals: Ints,
+        start: int,
+        heading: int,
+        metres: float,
+        tether: Tether | None = None,
     ) -> None:
         self._lattice, self._goals = lattice, goals
         self._start, self._heading, self._metres = start, heading, metres
-        self._distances = lattice.routes_to(goals)[0]
+        self._targets = np.append(goals, tether.home if tether else start)
+        self._distances = lattice.routes_to(self._targets)[0]
+        self._tether = tether if np.isfinite(self._distances[-1, start]) else None
 
     def best(
         self, merit: Callable[[Ints, Floats], Floats], odds: Floats, former: Ints, rounds: int
@@ -60,6 +77,9 @@ class Search:
                 self._distances[trials[paths, reached % GOALS], nodes[-1]] <= lattice.lengths.max()
             )
             goals, ends = trials[paths, reached % GOALS, None], lattice.next[nodes[-1]]
+            if tether := self._tether:
+                way_back = self._distances[-1, nodes[-1]] + lattice.lengths.max()
+                goals[way_back > tether.pace * (tether.metres - metres[-1])] = -1
             # Of equally short ways, the straight distance picks the one nearest to a line.
             costs = lattice.lengths + self._distances[goals, ends]
             costs += 0.01 * abs(lattice.points[ends] - lattice.points[self._goals[goals]])

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.interpolate import RBFInterpolator
 from scipy.linalg import blas, eigh, lapack
-from scipy.ndimage import grey_closing
+from scipy.ndimage import binary_dilation, grey_closing
 
-from auvspde.types import Floats, Ints
+from auvspde.types import Bools, Floats, Ints
 from auvspde_service.client import Client
 from auvspde_service.planner.chart import Point, Points
 from auvspde_service.planner.lattice import Lattice
@@ -28,6 +28,8 @@ _LEAST_STAKE = 0.02
 _LEAST_NOISE_SHARE = 0.005
 # The width of the dip that a track leaves in the variance, in the places' spacings.
 _TRACK_WIDTH = 1.5
+# This many times as far from an edge as a leg must keep, steering may still forbid a dive.
+_EDGE_MARGINS = 1.5
 
 
 @dataclass(frozen=True)
@@ -93,6 +95,20 @@ class Sketch:
         return (squares @ self.worth / (1 + squares.sum(axis=2))).sum(axis=1)
 
 
+def surveyed(lattice: Lattice) -> Bools:
+    """`[levels, ny, nx]`: the water where the vehicle may go. No other is worth anything."""
+    water, levels = lattice.water, _levels(lattice)
+    cells = np.zeros(water.chart.floor.shape, bool)
+    cells[lattice.cells[:, 1], lattice.cells[:, 0]] = True
+    # A waypoint stands for the cells around it, unless they are out of bounds.
+    iy, ix = np.nonzero(binary_dilation(cells, np.ones((2 * lattice.stride - 1,) * 2)))
+    points = water.chart.point(ix, iy)
+    cells[iy, ix] = water.deepest(points, points, water.limits.margin) >= water.top
+    counted = water.chart.wet & cells
+    counted[: levels[0]] = counted[levels[-1] + 1 :] = False
+    return counted
+
+
 def measure_reach(client: Client, lattice: Lattice, step: int) -> float:
     """The metres over which the correlation falls to 1/e, from nodes both near and far apart."""
     points = lattice.points
@@ -110,9 +126,9 @@ def measure_reach(client: Client, lattice: Lattice, step: int) -> float:
 
 
 def region_around(lattice: Lattice, centre: Point, reach: float, stakes: Floats) -> Region:
-    """As much water as `PLACES` cells can describe. They lie closer where `stakes` is high."""
+    """As much water at stake as `PLACES` cells can describe, closer where `stakes` is high."""
     chart = lattice.water.chart
-    cells, area = np.argwhere(chart.wet.any(axis=0))[:, ::-1], math.prod(chart.spacing)
+    cells, area = np.argwhere(stakes > 0)[:, ::-1], math.prod(chart.spacing)
     distances = abs(chart.point(*cells.T) - centre)
     count = math.ceil(PLACES * max(_SPACING * reach, lattice.lengths.max()) ** 2 / area)
     radius = math.inf if count >= len(cells) else float(np.sort(distances)[count])
@@ -188,6 +204,9 @@ def sketch(lattice: Lattice, region: Region, outlook: Outlook, stakes: Floats) -
     whole = variances[:, levels][..., covered[near]].swapaxes(1, 2)
     noise = np.maximum(whole - (loadings**2).sum(axis=3), _LEAST_NOISE_SHARE * whole)
     deepest = abs(depths[levels] - lattice.deepest[near, None]).argmin(axis=1)
+    limits = lattice.water.limits
+    points, edge = lattice.points[near], _EDGE_MARGINS * (limits.margin + limits.slack)
+    deepest[lattice.water.deepest(points, points, edge) < 0] = 0
     is_reached = (np.arange(len(levels)) <= deepest[:, None]) & (whole > 0)
     loadings /= np.sqrt(np.where(is_reached, noise, np.inf))[..., None]
     return Sketch(worth / worth[-1], np.pad(loadings, ((0, 0), (0, 1), (0, 0), (0, 0))), rows)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pytest
+import shapely
 
 from auvspde_service.planner.chart import Chart, Waypoint
 from auvspde_service.planner.lattice import Lattice
@@ -17,13 +18,13 @@ from tests.data import ROOT
 from tests.voyages import FixedMap, site_reply, vehicle_limits
 
 
-def flight(client, start, metres, threshold=None, **limits):
+def flight(client, start, metres, threshold=None, home=None, **limits):
     """The cells and depths of a mission that is planned again and again."""
     chart = Chart(client.site())
     planner = Planner(client, Lattice(SafeWater(chart, vehicle_limits(**limits))), threshold, 6)
     flown = [Waypoint(chart.point(*start), 0.5)]
     while (left := metres - abs(np.diff([at.point for at in flown])).sum()) > 0:
-        plan = planner.plan(flown[-2:], left / 1.2)
+        plan = planner.plan(flown[-2:], left / 1.2, home and chart.point(*home), pace=0.7)
         flown += plan.waypoints[: plan.firm]
     return np.array([chart.cell(at.point) for at in flown]), np.array([at.depth for at in flown])
 
@@ -37,6 +38,30 @@ def test_it_goes_round_a_pier_and_away_from_its_goal_to_reach_it():
     assert (floor[cells[:, 1], cells[:, 0]] > 0).all() and information[
         cells[:, 1], cells[:, 0]
     ].max() == 1
+
+
+def test_water_outside_the_area_does_not_draw_it_to_the_edge():
+    site, area = site_reply(np.full((32, 32), 20.0), (20.0, 20.0)), shapely.box(110, 110, 510, 510)
+    information = np.full((32, 32), 100.0)
+    information[6:26, 6:26] = 1
+    cells, _ = flight(FixedMap(site, information), (16, 16), 1000, area=area)
+    room = shapely.distance(area.boundary, shapely.points(20.0 * cells))
+    assert (room < 60).mean() < 0.2
+
+
+def test_levels_below_its_greatest_depth_do_not_draw_it():
+    information = np.full((4, 9, 21), 0.01)
+    information[:2, :, :5], information[3, :, -5:] = 1, 100
+    client = FixedMap(site_reply(np.full((9, 21), 20.0)), information)
+    cells, _ = flight(client, (10, 4), 400, max_depth=2.0)
+    assert cells[-1, 0] < 5
+
+
+def test_with_a_home_it_surveys_far_afield_and_comes_back_at_the_end():
+    client = FixedMap(site_reply(np.full((20, 20), 20.0), depths=None))
+    cells, _ = flight(client, (2, 2), 1400, home=(2, 2))
+    away = 40 * np.hypot(*(cells - (2, 2)).T)
+    assert away.max() > 350 and away[-1] < 90 and (away < 100).mean() < 0.3
 
 
 def first_plan(client, start, seconds, threshold=None):
