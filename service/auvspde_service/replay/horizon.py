@@ -91,6 +91,7 @@ def predict_at_horizon(
     seconds, values, depths = samples["seconds"], samples["value"], np.maximum(samples["depth"], 0)
     known = np.searchsorted(seconds, seconds - horizon, side="left")
     lead, levels = lead_steps(horizon, site.step_seconds), samples["level"]
+    memory_bytes = filter_bytes(samples)
     posterior = Posterior(
         replace(emulator, site=site),
         sensor_sd=sensor_sd,
@@ -98,9 +99,9 @@ def predict_at_horizon(
         behind=1,
         ahead=lead,
         start=start,
-        memory_bytes=filter_bytes(samples),
+        memory_bytes=memory_bytes,
     )
-    lagging = LaggingMap(posterior, samples, known)
+    lagging = LaggingMap(posterior, samples, known, is_large=memory_bytes < math.inf)
     for done in lagging.run():
         progress("Scoring at the horizon", done, len(samples))
     mean, variance, prior = lagging.mean, lagging.variance, lagging.prior

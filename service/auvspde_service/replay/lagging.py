@@ -49,10 +49,14 @@ class LaggingMap:
     """`samples` are in order of time, and each is predicted from the first `known` of them.
 
     `run` fills in `mean`, `variance` and `prior`. A variance includes the noise, and is scaled as
-    of the last whole run of samples. It is NaN while there is no scale.
+    of the last whole run of samples or, if the mission `is_large`, the last batch: a revised
+    observation has all later ones calibrated anew. It is NaN while there is no scale.
     """
 
-    def __init__(self, posterior: Posterior, samples: SampleRows, known: Ints) -> None:
+    def __init__(
+        self, posterior: Posterior, samples: SampleRows, known: Ints, is_large: bool
+    ) -> None:
+        self._is_large = is_large
         self._posterior, self._samples, self._known = posterior, samples, known
         site, emulator = posterior.emulator.site, posterior.emulator
         places = samples[["ix", "iy", "depth"]].tolist()
@@ -131,7 +135,8 @@ class LaggingMap:
             mean[waiting], variance[waiting] = joint.predict_given(asked[waiting], *given)
             joint.observe(rows[-1], values[-1], noises[-1])
             self._learn(run)
-            factors[np.searchsorted(known, run.stop) :] = self._sd_factors()
+            if not self._is_large:
+                factors[np.searchsorted(known, run.stop) :] = self._sd_factors()
         variance += self._nuggets[batch] + sensor_variance
         self.mean[batch] = mean
         self.variance[batch] = variance * (self._weights[batch] * factors).sum(axis=1) ** 2
