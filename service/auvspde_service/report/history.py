@@ -12,7 +12,9 @@ import numpy as np
 
 from auvspde import Emulator, Field, LearnedBias, Posterior, Refused, Site
 from auvspde.formats.export import KEPT
+from auvspde.posterior.smoother import SMOOTHING_BYTES
 from auvspde.types import Floats, Progress, no_progress
+from auvspde.work import finish
 from auvspde_service.mission.mission import Mission
 from auvspde_service.mission.records import (
     MalformedRecord,
@@ -170,6 +172,7 @@ class _Maps(NamedTuple):
 
     def fields(self) -> list[Field]:
         posterior = self.posterior
+        finish(posterior.upkeep.maps(range(posterior.now + 1, posterior.steps.stop)))
         later = map(posterior.field, range(posterior.now, posterior.steps.stop))
         fields = [*(field for field, _ in self.past), *later]
         return fields if posterior.knows_scale else list(map(_without_variance, fields))
@@ -182,13 +185,13 @@ def _maps(variable: Variable, samples: SampleRows, visited: set[int], progress: 
     # Where there is no mean the first sample stands in for it, so the order in a step is kept.
     observed = as_observed(samples[np.argsort(samples["step"], kind="stable")])
     settings = variable.settings.model_dump(include={"sensor_sd", "calibrate"})
-    start = variable.posterior.start
+    start, memory_bytes = variable.posterior.start, filter_bytes(samples)
     posterior = Posterior(
         variable.posterior.emulator,
         behind=0,
         ahead=ahead,
         start=start,
-        memory_bytes=filter_bytes(samples),
+        memory_bytes=memory_bytes,
         **settings,
     )
     posterior.observe_run(observed)
@@ -196,7 +199,7 @@ def _maps(variable: Variable, samples: SampleRows, visited: set[int], progress: 
     reach = range(-1, variable.posterior.ahead + 1)
     near = {step + offset for step in visited | {*samples["step"].tolist()} for offset in reach}
     steps, past = sorted(step for step in near if 0 <= step < now), []
-    for smoothed in posterior.hindsight(observed, steps):
+    for smoothed in posterior.hindsight(observed, steps, min(1.5 * memory_bytes, SMOOTHING_BYTES)):
         past.append(smoothed)
         progress("Making the maps", len(past), len(steps))
     return _Maps(posterior, past)
