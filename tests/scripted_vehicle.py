@@ -72,6 +72,8 @@ class ScriptedVehicle:
         self.battery, self.drain, self.has_tracker, self.tells_brakes = 90.0, 0.0, False, False
         self.track, self.log_book, self.brakes = [], [], 0
         self._tracks_since, self._is_braking = None, False
+        self.hdop, self.fix_delay, self.speed_error, self.depth_limit = 1.0, 0.0, 0.0, None
+        self._dived_at = -math.inf
 
     @property
     def position(self):
@@ -132,6 +134,9 @@ class ScriptedVehicle:
                 self._hear_start(source, whole[20:-2])
             elif kind == 479:
                 self._hear_reference(source, whole[20:-2])
+            elif kind == 505 and self.depth_limit:
+                limits = struct.pack("<B6f2d3f", 1, self.depth_limit, *[0] * 10)
+                self._said.append(_message(504, limits))
             elif kind == 103:
                 self.log_book.append((whole[20], whole[33 + whole[29] : -2].decode()))
 
@@ -154,9 +159,10 @@ class ScriptedVehicle:
             self._said.append(_message(350, struct.pack("<dd18f", *origin, *fields)))
         if self.salinity:
             self._said.append(_message(270, struct.pack("<f", self.salinity + self.depth)))
-        validity = 511 if self.has_gps and self.depth < 0.3 else 0
+        self._dived_at = self.now if self.depth >= 0.3 else self._dived_at
+        validity = 511 if self.has_gps and self.now - self._dived_at > self.fix_delay else 0
         lat, lon = map(math.radians, self._place(self.point)[:2])
-        fix = validity, 0, 0, 0, 0, 0, lat, lon, 0, 8, 0, 0, 1, 1, self.hacc, 1
+        fix = validity, 0, 0, 0, 0, 0, lat, lon, 0, 8, 0, 0, self.hdop, 1, self.hacc, 1
         self._said.append(_message(253, struct.pack("<HBHBBfddfB6f", *fix)))
         if validity and self.hacc <= 20:
             self.error = 0j
@@ -184,7 +190,9 @@ class ScriptedVehicle:
             # It turns on a circle of 5 m.
             turn = cmath.phase(offset / self._course)
             self._course *= cmath.rect(1, math.copysign(min(abs(turn), speed * seconds / 5), turn))
-            self.point += self._course * min(speed * seconds, abs(offset) - 7.4)
+            way = self._course * min(speed * seconds, abs(offset) - 7.4)
+            self.point += way
+            self.error += way * self.speed_error * (not self.has_lock)
 
     def _offset(self):
         return self._goal[0] - self.point - self.error if self._goal else 0j

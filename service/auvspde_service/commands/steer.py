@@ -15,7 +15,7 @@ from typer import Argument, Option, Typer
 from auvspde.errors import InputError, require_extra
 from auvspde_service.client import Client
 from auvspde_service.commands import connection
-from auvspde_service.commands.terminal import print_facts, remark
+from auvspde_service.commands.terminal import print_facts
 from auvspde_service.protocol.endpoints import REQUESTS
 from auvspde_service.steering.timing import Timing
 
@@ -34,7 +34,10 @@ def _metres(text: str) -> Any:
 def imc(
     address: Annotated[str, Argument(metavar="HOST:PORT", help="DUNE's backseat TCP server.")],
     minutes: Annotated[float, Option(help="How long the mission lasts, with the way home.")],
-    max_depth: Annotated[float, _metres("The vehicle stays above this.")],
+    max_depth: Annotated[
+        float,
+        _metres("The vehicle stays above this, and all the area must be deeper."),
+    ],
     min_depth: Annotated[float | None, _metres("The survey's least depth. Default: 0.5.")] = None,
     clearance: Annotated[
         float | None, _metres("Kept above the sea floor. Default: 3 if measured, 1 by the chart.")
@@ -51,6 +54,9 @@ def imc(
         Option(metavar="VALUE", help="Map where the field crosses this. Default: map all of it."),
     ] = None,
     speed: Annotated[float, Option(help="In metres a second.")] = 1.2,
+    max_current: Annotated[
+        float, Option(metavar="M/S", help="The strongest current that you expect.")
+    ] = 0.5,
     turn_radius: Annotated[float, _metres("Of the vehicle's tightest turn.")] = 15.0,
     max_pitch: Annotated[float, Option(metavar="DEGREES", help="Of a climb or dive.")] = 15.0,
     surface_every: Annotated[
@@ -69,7 +75,7 @@ def imc(
     hold: Annotated[
         float, Option(metavar="MINUTES", help="Hold the position this long at the end.")
     ] = 0.0,
-    dry_run: Annotated[bool, Option("--dry-run", help="Print targets, and send nothing.")] = False,
+    dry_run: Annotated[bool, Option("--dry-run", help="Check, and command nothing.")] = False,
     system: Annotated[str | None, Option(help="The vehicle, by name or number.")] = None,
     imc_id: Annotated[str, Option(metavar="NUMBER", help="This program's IMC id.")] = "0x4123",
     variable: connection.Variable = None,
@@ -79,6 +85,7 @@ def imc(
 ) -> None:
     """Fly one mission on a DUNE vehicle, by FollowReference. Never restart it automatically."""
     require_extra("imc", "steering")
+    from auvspde_service.commands.dry_run import rehearse
     from auvspde_service.planner.limits import Limits
     from auvspde_service.steering.loop import Orders, Steering
     from auvspde_service.steering.pilot import ARRIVAL_METRES, DEPTH_TOLERANCE_METRES
@@ -105,6 +112,7 @@ def imc(
         least_charge=min_battery,
         turn_radius=turn_radius,
         max_pitch=max_pitch,
+        max_current=max_current,
         overshoot=DEPTH_TOLERANCE_METRES,
     )
     timing = Timing(60 * minutes, 60 * surface_every, wait, patience, 60 * hold)
@@ -116,10 +124,7 @@ def imc(
     steering = Steering(orders, lambda: Client(requests, 2.0, 1, keys, variable))
 
     if dry_run:
-        targets, lacks = steering.rehearse()
-        for target, reason in targets:
-            print(f"{target}: {reason}")
-        remark(f"nothing was sent; a real run would {', and '.join(lacks) or 'start'}")
+        rehearse(steering)
         return
 
     signals: SimpleQueue[str] = SimpleQueue()

@@ -11,6 +11,7 @@ from auvspde_service.planner.limits import NoRoom, SafeWater
 
 HEADINGS = np.array([(1, 0), (1, 1), (0, 1), (-1, 1), (-1, 0), (-1, -1), (0, -1), (1, -1)])
 ANY_HEADING = len(HEADINGS)
+_REFUGES = 40
 
 
 class Lattice:
@@ -48,6 +49,15 @@ class Lattice:
 
     def nearest(self, point: Point, count: int = 1) -> Ints:
         return np.argsort(abs(self.points - point), kind="stable")[:count]
+
+    def refuge(self, point: Point) -> Point | None:
+        """The node that leads away from the edges fastest, by a leg that comes no nearer to any."""
+        room, nodes = self.water.room(point), self.points[self.nearest(point, _REFUGES)]
+        nodes = nodes[self.water.deepest(point, nodes, max(room - 0.01, 0)) >= 0]
+        gains = np.array([self.water.room(node) - room for node in nodes])
+        # A longer leg is the better, unless it is much less direct.
+        merits = gains / (abs(nodes - point) + self.lengths.min())
+        return complex(nodes[merits.argmax()]) if (gains > 1).any() else None
 
     def heading(self, start: Point, end: Point) -> int:
         """The heading nearest to that of a leg."""

@@ -1,6 +1,7 @@
 """Where a vehicle may be sent. Every target and leg is judged here, by exact geometry."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,9 @@ from auvspde_service.planner.chart import Chart, Point, Points
 
 # A vehicle does not hold its depth exactly, so it stays this far inside the accepted band.
 _BAND_INSET_METRES = 0.25
+SURFACE_METRES = 0.4
+# Turns make a climb slower than the speed and the pitch say.
+_CLIMB_DELAY = 1.15
 
 
 class NoRoom(InputError):
@@ -28,6 +32,7 @@ class Limits:
     legs keep it on top of the margin. `overshoot` is how far the vehicle may sink below its target;
     targets keep it above `max_depth`. `least_altitude` takes the place of `clearance` over a floor
     that the vehicle measures. `least_charge` is the per cent of battery to end with.
+    `max_current` is the strongest that the operator expects.
     """
 
     speed: float
@@ -42,6 +47,7 @@ class Limits:
     overshoot: float = 0.0
     least_altitude: float | None = None
     least_charge: float = 0.0
+    max_current: float = 0.5
 
     def __post_init__(self) -> None:
         if not 0 < self.speed < math.inf:
@@ -49,6 +55,8 @@ class Limits:
         for name in ("min_depth", "margin", "slack", "clearance", "turn_radius"):
             if not 0 <= getattr(self, name) < math.inf:
                 raise InputError(f"the {name.replace('_', ' ')} must be 0 or more metres")
+        if not 0 <= self.max_current < math.inf:
+            raise InputError("--max-current must be 0 or more metres a second")
         if not self.min_depth <= self.max_depth:
             raise InputError(f"the max depth must be at least the min depth, {self.min_depth:g} m")
         if not 0 < self.max_pitch < 90:
@@ -66,6 +74,10 @@ class Limits:
     def slope(self) -> float:
         """Metres of depth for each metre ahead, at the steepest."""
         return math.tan(math.radians(self.max_pitch))
+
+    def climb_seconds(self, depth: float) -> float:
+        rate = self.speed * math.sin(math.radians(self.max_pitch))
+        return _CLIMB_DELAY * depth / rate if depth > SURFACE_METRES else 0.0
 
 
 class SafeWater:
@@ -98,6 +110,14 @@ class SafeWater:
         if not shapely.contains_xy(region, point.real, point.imag):
             return 0.0
         return float(edge.distance(shapely.Point(point.real, point.imag))) / self.chart.stretch
+
+    def room_along(self, path: Sequence[Point], marks: Floats) -> Floats:
+        """`room` at so many metres along a path, or at its end."""
+        metres = np.append(0, abs(np.diff(path)).cumsum())
+        points = np.interp(marks, metres, np.array(path, complex))
+        _, region, edge = self._regions[0]
+        rooms = shapely.distance(edge, shapely.points(points.real, points.imag))
+        return rooms * shapely.contains_xy(region, points.real, points.imag) / self.chart.stretch
 
     def deepest(self, starts: Point | Points, ends: Point | Points, margin: float) -> Floats:
         """How deep each straight leg may be flown, or `-inf` if not even at the surface.

@@ -2,9 +2,11 @@
 
 import logging
 import math
+import re
 
 from auvspde_service.planner.chart import Waypoint
 from auvspde_service.planner.lattice import Lattice
+from auvspde_service.planner.limits import SURFACE_METRES
 from auvspde_service.steering.authority import Authority, Standing
 from auvspde_service.steering.pilot import Pilot
 from auvspde_service.steering.reckoning import Reckoning
@@ -17,6 +19,7 @@ from auvspde_service.steering.reports import (
     GpsFix,
     Medium,
     Note,
+    OwnLimits,
     Position,
     Report,
     Start,
@@ -25,11 +28,13 @@ from auvspde_service.steering.reports import (
 )
 from auvspde_service.steering.senses import Senses
 from auvspde_service.steering.timing import Timing
-from auvspde_service.steering.voyage import SURFACE_METRES, Adviser, Phase, Voyage
+from auvspde_service.steering.voyage import Adviser, Phase, Voyage
 
-RECALL_TEXT = "auvspde home"
+# A vehicle may want a password first.
+RECALL_TEXT = re.compile(r"(\S+ +)?auvspde home", re.IGNORECASE)
 # Under water and under way, a vehicle that makes less than this share of its speed has braked.
 _STALLED_SHARE, _STALL_SECONDS = 0.2, 2.0
+_BRAKE_ADVICE = "If that was for the surface, --min-depth 2.5 avoids it"
 
 log = logging.getLogger(__name__)
 
@@ -51,7 +56,8 @@ class Helm:
         self._chart = lattice.water.chart
         self._senses = Senses(timing)
         self._limits = lattice.water.limits
-        self._reckoning = Reckoning(self._limits.speed)
+        self._reckoning = Reckoning(self._limits)
+        self.own_limits: OwnLimits | None = None
         self._is_braking = self._hears_brakes = False
         self._marked = -math.inf, 0j
         self._voyage: Voyage | None = None
@@ -85,7 +91,7 @@ class Helm:
         self.authority.hear(report, now)
         if (
             isinstance(report, Text)
-            and report.text.strip().casefold() == RECALL_TEXT
+            and RECALL_TEXT.fullmatch(report.text.strip())
             and self.authority.may_be_for_vehicle(report.destination)
         ):
             self.recall(f"0x{report.source:04x} asked for it to come home", now)
@@ -94,24 +100,26 @@ class Helm:
         match report:
             case Position():
                 self._position, self._position_at = report, now
-                self._senses.hear_altitude(report.depth, report.altitude, now)
-                self._reckoning.hear_position(self._chart.locate(report.lat, report.lon), now)
+                point = self._chart.locate(report.lat, report.lon)
+                self._reckoning.hear_position(point, now)
+                if self._voyage and report.altitude is not None:
+                    self._voyage.hear_floor(point, report.depth + report.altitude)
             case GpsFix():
                 self._senses.hear_fix(report.is_valid, report.rejection, now)
                 if report.is_valid:
                     point = self._chart.locate(report.lat, report.lon)
-                    self._reckoning.hear_fix(point, self._senses.fixed_at == now)
+                    self._reckoning.hear_fix(point, report.accuracy, self._senses.fixed_at == now)
             case BottomLock():
                 self._reckoning.hear_lock(now)
+            case OwnLimits() if not (report.is_initial and self.own_limits):
+                self.own_limits = report
             case Medium():
                 self._senses.hear_medium(report.medium, now)
             case Charge():
                 self._senses.hear_charge(report.percent, now)
             case Brake():
                 self._hears_brakes = True
-                self._note_brake(
-                    report.is_on, "the vehicle has braked, for the floor or an obstacle"
-                )
+                self._note_brake(report.is_on, "has braked, for the floor or an obstacle")
 
     def interrupt(self, reason: str, now: float) -> None:
         """Stop where it is."""
@@ -223,10 +231,10 @@ class Helm:
         share = abs(at.point - point) / (now - since) / self._limits.speed
         is_under_way = at.depth > SURFACE_METRES and not self._pilot.has_arrived(at)
         if share > 2 * _STALLED_SHARE or (is_under_way and share < _STALLED_SHARE):
-            text = "the vehicle has stopped under water, as when its bottom tracker brakes"
+            text = "has stopped under water, as when its bottom tracker brakes"
             self._note_brake(share < _STALLED_SHARE, text)
 
     def _note_brake(self, is_on: bool, text: str) -> None:
         if is_on and not self._is_braking and self._voyage is not None:
-            self._voyage.tell(text, is_warning=True)
+            self._voyage.tell(f"the vehicle {text}. {_BRAKE_ADVICE}", is_warning=True)
         self._is_braking = is_on

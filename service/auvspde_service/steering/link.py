@@ -1,6 +1,7 @@
 """One TCP connection to DUNE, in IMC. It is never made again: an abort may be lost in the gap."""
 
 import math
+import re
 import select
 import socket
 import time
@@ -15,10 +16,14 @@ from auvspde.formats.logs.reading import Skipped
 from auvspde_service.steering import reports
 from auvspde_service.steering.reports import Command, Finish, Note, Report, Start
 
-KINDS = {151, 160, 253, 259, 279, 350, 413, 480, 500, 508, 550, 559, 560}
+KINDS = {151, 160, 253, 259, 279, 350, 413, 480, 500, 504, 508, 550, 559, 560, 802}
 # An LAUV's navigation rejects a fix that is less accurate than this. It looks at the dilution only
-# if no accuracy is stated, but a diluted fix is no ground for a dive either way.
+# if no accuracy is stated.
 MOST_HACC_METRES, MOST_HDOP = 20.0, 4.0
+# With their bits in `OperationalLimits`, and the names of the parameters that they start from.
+_LIMITS = {"max_depth": (1, "Maximum Depth"), "min_altitude": (2, "Minimum Altitude")}
+_LIMITS |= {"min_speed": (8, "Minimum Speed"), "max_speed": (16, "Maximum Speed")}
+_LIMITS_ENTITY = "Operational Limits"
 # If only a target's depth changes, DUNE loses track of its path, misses the arrival and fails the
 # plan. So each metre of depth moves the target 6 micrometres north, which makes it a new path.
 NUDGE_RADIANS_PER_METRE = 1e-12
@@ -56,8 +61,18 @@ class Link:
         return heard
 
     def send(self, command: Command | Note, vehicle: int) -> None:
+        self._write(encode(command, self._own_id, vehicle))
+
+    def ask_limits(self, vehicle: int) -> None:
+        """The stock port passes on only the second answer, which has those of the last boot."""
+        initial = imcpy.QueryEntityParameters()
+        initial.name, initial.scope, initial.visibility = _LIMITS_ENTITY, "global", "developer"
+        for query in (imcpy.GetOperationalLimits(), initial):
+            self._write(_addressed(query, self._own_id, vehicle))
+
+    def _write(self, data: bytes) -> None:
         try:
-            self._socket.sendall(encode(command, self._own_id, vehicle))
+            self._socket.sendall(data)
         except OSError as error:
             self._fail(error)
 
@@ -85,6 +100,11 @@ def decode(message: Any) -> Report | None:
             return _fix(message)
         case "GroundVelocity" if message.validity & 3 == 3:
             return reports.BottomLock(source)
+        case "OperationalLimits":
+            in_force = (name for name, (bit, _) in _LIMITS.items() if message.mask & bit)
+            return reports.OwnLimits(source, {name: getattr(message, name) for name in in_force})
+        case "EntityParameters" if _text(message, "name") == _LIMITS_ENTITY:
+            return reports.OwnLimits(source, _initial_limits(message), is_initial=True)
         case "VehicleMedium":
             return reports.Medium(source, message.medium.name)
         case "FuelLevel" if 0 <= message.value <= 100:
@@ -135,6 +155,10 @@ def encode(command: Command | Note, own_id: int, vehicle: int) -> bytes:
             speed.value, speed.speed_units = command.speed, imcpy.SpeedUnits.METERS_PS
             message.z, message.speed = z, speed
             message.flags = int(_FLAGS.LOCATION) | int(_FLAGS.SPEED) | int(_FLAGS.Z)
+    return _addressed(message, own_id, vehicle)
+
+
+def _addressed(message: Any, own_id: int, vehicle: int) -> bytes:
     # DUNE ignores, in silence, what does not come from the leader or is not addressed to it.
     message.src, message.dst = own_id, vehicle
     message.set_timestamp_now()
@@ -146,12 +170,19 @@ def _fix(message: Any) -> reports.GpsFix:
     is_measured = message.type.name not in ("DEAD_RECKONING", "MANUAL_INPUT")
     if not (is_measured and message.validity & int(bits.VALID_POS) and math.isfinite(lat + lon)):
         return reports.GpsFix(message.src, False)
-    rejection = None
-    if message.validity & int(bits.VALID_HACC) and not message.hacc <= MOST_HACC_METRES:
-        rejection = f"navigation rejects fixes that are less accurate than {MOST_HACC_METRES:g} m"
-    elif not message.hdop <= MOST_HDOP:
-        rejection = f"the fixes have an HDOP over {MOST_HDOP:g}"
-    return reports.GpsFix(message.src, rejection is None, lat, lon, rejection)
+    if message.validity & int(bits.VALID_HACC):
+        share, flaw = message.hacc / MOST_HACC_METRES, f"an HACC over {MOST_HACC_METRES:g} m"
+    else:
+        share, flaw = message.hdop / MOST_HDOP, f"an HDOP over {MOST_HDOP:g}"
+    rejection = None if share <= 1 else f"navigation rejects fixes with {flaw}"
+    return reports.GpsFix(message.src, not rejection, lat, lon, rejection, share * MOST_HACC_METRES)
+
+
+def _initial_limits(message: Any) -> dict[str, float]:
+    texts = {_text(each, "name"): _text(each, "value") for each in message.params}
+    given = {name: texts.get(f"Initial Setting - {key}", "") for name, (_, key) in _LIMITS.items()}
+    # A negative one stands for none.
+    return {name: float(text) for name, text in given.items() if re.fullmatch(r"\d+\.?\d*", text)}
 
 
 def _text(message: Any, field: str) -> str:

@@ -1,21 +1,24 @@
 """What the vehicle says and what it is told, free of IMC's encoding."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, dataclass_transform
 
 
-@dataclass(frozen=True)
-class Report:
+@dataclass_transform(frozen_default=True)
+class _Frozen:
+    def __init_subclass__(cls) -> None:
+        dataclass(frozen=True)(cls)
+
+
+class Report(_Frozen):
     source: int
     """The IMC id of the system that sent it."""
 
 
-@dataclass(frozen=True)
 class Name(Report):
     name: str
 
 
-@dataclass(frozen=True)
 class Position(Report):
     """Degrees and metres. `altitude` is above the sea floor, and None if it is not measured."""
 
@@ -25,7 +28,6 @@ class Position(Report):
     altitude: float | None = None
 
 
-@dataclass(frozen=True)
 class GpsFix(Report):
     """From the satellite receiver. It is valid if navigation takes it in."""
 
@@ -33,37 +35,39 @@ class GpsFix(Report):
     lat: float = 0.0
     lon: float = 0.0
     rejection: str | None = None
+    accuracy: float = 0.0
 
 
-@dataclass(frozen=True)
 class BottomLock(Report):
     """The Doppler log measures the speed over the ground."""
 
 
-@dataclass(frozen=True)
+class OwnLimits(Report):
+    """The vehicle's operational limits: those in force, or those that it booted with."""
+
+    limits: dict[str, float]
+    is_initial: bool = False
+
+
 class Medium(Report):
     """GROUND, AIR, WATER, UNDERWATER or UNKNOWN."""
 
     medium: str
 
 
-@dataclass(frozen=True)
 class Charge(Report):
     percent: float
 
 
-@dataclass(frozen=True)
 class Brake(Report):
     is_on: bool
 
 
-@dataclass(frozen=True)
 class Text(Report):
     destination: int
     text: str
 
 
-@dataclass(frozen=True)
 class Mode(Report):
     """`VehicleState`. `mode` is SERVICE, MANEUVER, ERROR, BOOT, CALIBRATION or EXTERNAL."""
 
@@ -72,7 +76,6 @@ class Mode(Report):
     detail: str = ""
 
 
-@dataclass(frozen=True)
 class PlanState(Report):
     """`state` is BLOCKED, READY, INITIALIZING or EXECUTING. `outcome` is the last plan's."""
 
@@ -81,7 +84,6 @@ class PlanState(Report):
     outcome: str = "NONE"
 
 
-@dataclass(frozen=True)
 class PlanMessage(Report):
     """Anybody's `PlanControl`: a REQUEST to START or STOP, say, or its SUCCESS or FAILURE."""
 
@@ -92,7 +94,6 @@ class PlanMessage(Report):
     detail: str = ""
 
 
-@dataclass(frozen=True)
 class Following(Report):
     """`FollowRefState`: whose references the vehicle follows."""
 
@@ -100,7 +101,6 @@ class Following(Report):
     has_timed_out: bool = False
 
 
-@dataclass(frozen=True)
 class Abort(Report):
     destination: int
 

@@ -1,13 +1,10 @@
-"""What the vehicle has lately found out: fixes, the sea floor, its medium and its battery."""
+"""What the vehicle has lately found out: fixes, its medium and its battery."""
 
 import math
 from collections import deque
 
 from auvspde_service.steering.timing import Timing
 
-# The floor is passed on in such steps, as each new target cancels the bottom tracker's climb.
-FLOOR_STEP_METRES = 0.5
-_ROUNDING_METRES = 0.05
 # The battery's drain is judged over at least this long, and may yet grow by this factor.
 _DRAIN_SECONDS, _DRAIN_FACTOR = 60.0, 1.5
 
@@ -21,7 +18,6 @@ class Senses:
         self._valid_since: float | None = None
         self.rejection: str | None = None
         """Why navigation would not take the last fix, if it had a position."""
-        self._floors: deque[tuple[float, float]] = deque()
         self._medium = ""
         self._charges: deque[tuple[float, float]] = deque()
 
@@ -36,13 +32,6 @@ class Senses:
         if now - self._valid_since >= self._timing.fix_length:
             self.fixed_at = now
 
-    def hear_altitude(self, depth: float, altitude: float | None, now: float) -> None:
-        """Only the floors that may yet be the shallowest are kept."""
-        if altitude is not None:
-            while self._floors and self._floors[-1][1] >= depth + altitude:
-                self._floors.pop()
-            self._floors.append((now, depth + altitude))
-
     def hear_medium(self, medium: str, now: float) -> None:
         self._medium, self._medium_at = medium, now
 
@@ -50,15 +39,6 @@ class Senses:
         self._charges.append((now, percent))
         while now - self._charges[0][0] > 10 * _DRAIN_SECONDS:
             self._charges.popleft()
-
-    def deepest(self, clearance: float, now: float) -> float:
-        """What keeps `clearance` over the shallowest floor that was measured lately, or `inf`."""
-        while self._floors and now - self._floors[0][0] > self._timing.floor_memory:
-            self._floors.popleft()
-        if not self._floors:
-            return math.inf
-        room = self._floors[0][1] - clearance + _ROUNDING_METRES
-        return FLOOR_STEP_METRES * math.floor(room / FLOOR_STEP_METRES)
 
     def charge_in(self, seconds: float) -> float:
         """The battery's per cent by then, or `inf` if the vehicle does not report it."""

@@ -30,8 +30,10 @@ class Timing:
     fix_length: float = 5.0
     """Valid fixes must go on this long, for the vehicle's navigation to take them in."""
     fix_timeout: float = 120.0
-    floor_memory: float = 30.0
-    """A measured floor is heeded this long: a sounder also goes blind when it is too near."""
+    first_fix: float = 8.0
+    """From surfacing to a fix, until one has been slower."""
+    turn: float = 15.0
+    """To turn away from an edge."""
     leg_allowance: float = 60.0
     """A leg may take this long, plus three times what it should."""
     signal_climb: float = 8.0

@@ -6,26 +6,27 @@ from contextlib import suppress
 from enum import Enum
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from auvspde import InputError
 from auvspde_service.planner.chart import Point, Waypoint
 from auvspde_service.planner.lattice import Lattice
+from auvspde_service.planner.limits import SURFACE_METRES
+from auvspde_service.planner.soundings import Soundings
 from auvspde_service.steering.pilot import ARRIVAL_METRES, NoSafeLeg, Pilot
 from auvspde_service.steering.reckoning import Reckoning
 from auvspde_service.steering.reports import Note
 from auvspde_service.steering.senses import Senses
 from auvspde_service.steering.timing import Timing
 
-SURFACE_METRES = 0.4
 # A vehicle this far under the depth limit is not following its targets.
 OVERSHOOT_METRES = 2.0
 # The next route is asked for while this many waypoints are still to come after the present one.
 _WAYPOINTS_IN_HAND = 1
-# Turns and climbs make a vehicle slower than its speed and pitch say.
-_DELAY = 1.15
 # The way home is reckoned by the speed made good, with this for the turn and the arrival.
 _HOME_DELAY, _HOME_SECONDS = 1.05, 10.0
-# The vehicle circles this far from a waypoint, and needs this long at the surface for a first fix.
-_LOITER_METRES, _FIX_SECONDS = 7.5, 8.0
+# The vehicle circles this far from a waypoint, and may stray as far from a leg.
+LOITER_METRES = 7.5
 # It does not dive for less than this.
 _LEAST_DIVE_SECONDS = 10.0
 _LATE_SECONDS = 10.0
@@ -84,7 +85,10 @@ class Voyage:
         launch: Waypoint,
         now: float,
     ) -> None:
-        self._water, self._limits = lattice.water, lattice.water.limits
+        self._lattice, self._water, self._limits = lattice, lattice.water, lattice.water.limits
+        self._soundings, self._told_floor = Soundings(self._limits.altitude), math.inf
+        self._slowest_fix = timing.first_fix
+        self._refuge: Point | None = None
         self._pilot, self._adviser, self._senses, self._timing = pilot, adviser, senses, timing
         self.phase, self.reason, self.is_sound = Phase.SURVEY, "", True
         self._ends_at = now + timing.mission
@@ -111,6 +115,16 @@ class Voyage:
         log.log(logging.WARNING if is_warning else logging.INFO, "%s", text)
         self.notes.append(Note(text, is_warning))
 
+    def hear_floor(self, point: Point, floor: float) -> None:
+        if floor - self._limits.altitude < self._water.bottom:
+            self._soundings.add(point, floor, self._reckoning.error)
+        charted = self._water.deepest(point, point, 0) if floor < self._told_floor - 1 else 0
+        if floor < min(charted, self._water.bottom):
+            self._told_floor = floor
+            self.tell(
+                f"the floor is at {floor:.1f} m, above --max-depth: keeping clear of it", True
+            )
+
     def interrupt(self, reason: str, now: float) -> None:
         """A signal: climb briefly, and end. A second one ends the plan at once."""
         is_second = self._cut_off_at < math.inf
@@ -136,19 +150,25 @@ class Voyage:
         may_dive = self.phase is Phase.SURVEY and (
             at.depth > SURFACE_METRES or not self._may_reach_edge(at, now, _LEAST_DIVE_SECONDS)
         )
-        deepest = self._senses.deepest(self._limits.altitude, now) if may_dive else 0.0
         try:
-            target = self._pilot.target(at, deepest, self.phase in (Phase.SURVEY, Phase.HOME))
+            may_go_on = self.phase in (Phase.SURVEY, Phase.HOME)
+            target = self._retreat(at, now) or self._pilot.target(
+                at, math.inf if may_dive else 0, may_go_on
+            )
         except NoSafeLeg as error:
             self.abandon(str(error))
             return None
+        deepest = self._soundings.deepest(at.point, target.point, self._reckoning.error)
+        target = target._replace(depth=max(min(target.depth, deepest), 0.0))
         self._watch_headway(at, target, now)
-        is_under_way = abs(target.point - at.point) > 2 * _LOITER_METRES
+        is_under_way = abs(target.point - at.point) > 2 * LOITER_METRES
         self._reckoning.follow(at.point, target.point if is_under_way else None, now)
         return self._steadied(target, now)
 
     def purpose(self, target: Waypoint) -> str:
         """Why the vehicle is sent to `target`, for the log."""
+        if target.point == self._refuge:
+            return "drawing back from an edge until there is a fix"
         planned = self._pilot.waypoint
         if self.phase is Phase.SURVEY and planned and target.depth < planned.depth:
             return f"surveying, above the planned {planned.depth:.1f} m for the floor or an edge"
@@ -181,7 +201,7 @@ class Voyage:
             self._end(Phase.HOME, f"the daemon has not answered for {patience:g} s")
         elif now - adviser.answered_at > min(self._timing.stale, patience / 2):
             return  # without the daemon, nothing is known of the other two
-        elif self._unmeasured > patience + self._climb_seconds(self._water.top):
+        elif self._unmeasured > patience + self._limits.climb_seconds(self._water.top):
             cause = (
                 "the sensor has been stuck"
                 if adviser.is_stuck
@@ -200,7 +220,7 @@ class Voyage:
             self._end(Phase.HOME, "the time is up", is_sound=True)
 
     def _seconds_home(self, at: Waypoint) -> float:
-        home, climb = self._pilot.home, self._climb_seconds(at.depth)
+        home, climb = self._pilot.home, self._limits.climb_seconds(at.depth)
         if home is None:
             return climb
         # It may be further off than it thinks, and round a bend any way may be the slow one.
@@ -211,11 +231,27 @@ class Voyage:
 
     def _may_reach_edge(self, at: Waypoint, now: float, later: float = 0.0) -> bool:
         """Whether the position's error could reach an edge, if the climb began so much `later`."""
-        seconds, pilot = later + self._climb_seconds(at.depth) + _FIX_SECONDS, self._pilot
-        ahead = [at, *filter(None, [pilot.waypoint]), *list(pilot.route)[:1]]
-        rooms = [self._water.room(waypoint.point) for waypoint in ahead]
-        room = max(rooms[0] - self._limits.speed * seconds, min(rooms) - _LOITER_METRES)
-        return self._reckoning.error + self._reckoning.drift(now) * seconds >= room
+        seconds = later + self._limits.climb_seconds(at.depth) + self._slowest_fix
+        return self._spare_metres(at, self._reckoning.drift(now), seconds) < 0
+
+    def _spare_metres(self, at: Waypoint, drift: float, seconds: float) -> float:
+        """The least room on the way ahead, beyond the error then and a turn away from the edge."""
+        ahead = [at, *filter(None, [self._pilot.waypoint]), *self._pilot.route]
+        times = np.linspace(0, seconds + self._timing.turn, 8)
+        rooms = self._water.room_along([each.point for each in ahead], self._limits.speed * times)
+        growth = drift * times.clip(max=seconds)
+        growth += self._reckoning.fastest_drift * (times - seconds).clip(0)
+        return float((rooms - growth).min()) - self._reckoning.error - LOITER_METRES
+
+    def _retreat(self, at: Waypoint, now: float) -> Waypoint | None:
+        """Where a fix is overdue, away from the edges: the vehicle outruns its error that way."""
+        if now - self._senses.fixed_at <= self._timing.stale:
+            self._refuge = None
+        elif self._refuge is not None and abs(self._refuge - at.point) <= ARRIVAL_METRES:
+            self._refuge = self._lattice.refuge(at.point) or self._refuge
+        elif self._refuge is None and self._spare_metres(at, 0, 0) < 0:
+            self._refuge = self._lattice.refuge(at.point)
+        return None if self._refuge is None else Waypoint(self._refuge, 0.0)
 
     def _watch_fix(self, at: Waypoint, now: float) -> None:
         age, timeout = now - self._senses.fixed_at, self._timing.fix_timeout
@@ -234,6 +270,7 @@ class Voyage:
         if self._surfaced_at is None and at.depth <= SURFACE_METRES:
             self._surfaced_at = now
         if self._senses.fixed_at > self._entered_at:
+            self._slowest_fix = max(self._slowest_fix, now - (self._surfaced_at or now))
             self._enter(Phase.SURVEY, "the vehicle has its fix")
         elif self._surfaced_at is not None and now - self._surfaced_at > timeout:
             why = f": {self._senses.rejection}" if self._senses.rejection else ""
@@ -273,7 +310,7 @@ class Voyage:
         )
         if goal != self._goal or (is_there and self.phase is not Phase.HOME):
             needed = abs(target.point - at.point) / self._limits.speed
-            needed += self._climb_seconds(at.depth)
+            needed += self._limits.climb_seconds(at.depth)
             self._goal, self._due_at = goal, now + self._timing.leg_allowance + 3 * needed
         if now > self._due_at:
             if self.phase is Phase.ASCENT:
@@ -309,10 +346,3 @@ class Voyage:
     def _enter(self, phase: Phase, reason: str) -> None:
         self.phase, self._entered_at = phase, self._now
         self.tell(f"{phase.value}: {reason}", is_warning=not self.is_sound)
-
-    def _climb_seconds(self, depth: float) -> float:
-        if depth <= SURFACE_METRES:
-            return 0.0
-        return (
-            _DELAY * depth / (self._limits.speed * math.sin(math.radians(self._limits.max_pitch)))
-        )

@@ -167,7 +167,7 @@ def test_it_never_starts_after_another_plan_was_cut_short(event):
         (START, {"has_navigation": False}, "no position"),
         (START, {"depth": 7.0, "can_climb": False}, "deeper"),
         (START, {"has_gps": False}, "no position fix"),
-        (START, {"hacc": 50.0}, "less accurate than 20 m"),
+        (START, {"hacc": 50.0}, "an HACC over 20 m"),
         (START, {"medium": scripted.GROUND}, "not in the water"),
         (START, {"medium": scripted.AIR}, "not in the water"),
         (START, {"medium": None}, "no VehicleMedium"),
@@ -289,14 +289,15 @@ def test_a_measured_floor_overrules_the_chart():
     assert 2.3 < max(depths) <= 2.5
 
 
-def test_a_measured_floor_is_heeded_for_a_while_after_the_sounder_goes_blind():
-    rig = Rig(SITE, START)
+def test_a_measured_floor_is_remembered_by_its_place_after_the_sounder_goes_blind():
+    rig = Rig(SITE, START, mission=900.0)
     rig.vehicle.floor = 1.5
     rig.run(60).vehicle.floor = None
-    blind_at = rig.vehicle.now
-    deeper = [r.time for r in rig.run().vehicle.references if r.target[2] > 0.5]
-    # The floor is remembered for 30 s, and a leg is deepened only every 30 s.
-    assert 30 <= min(deeper) - blind_at <= 30 + 30
+    sounded = np.array([point for time, point, *_ in rig.vehicle.track if time > 20])
+    later = [(abs(sounded - point).min(), depth) for _, point, depth, _ in rig.run().vehicle.track]
+    assert max(depth for metres, depth in later if metres < 10) <= 0.5
+    assert max(depth for _, depth in later) > 4
+    assert sum("the floor is at 1.5 m" in text for _, text in rig.vehicle.log_book) == 1
 
 
 @pytest.mark.parametrize(

@@ -14,10 +14,10 @@ from scipy.ndimage import gaussian_filter
 
 from auvspde import InputError
 from auvspde.formats.geojson import read_area
+from auvspde_service.planner.area import place_area
 from auvspde_service.planner.chart import Chart, Waypoint
 from auvspde_service.planner.lattice import Lattice
 from auvspde_service.planner.limits import NoRoom, SafeWater
-from auvspde_service.steering.area import place_area
 from auvspde_service.steering.pilot import NoSafeLeg, Pilot
 from tests.scripted_vehicle import MANEUVER_DONE
 from tests.voyages import LEVELS, Rig, site_reply, vehicle_limits

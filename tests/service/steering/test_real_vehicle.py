@@ -1,12 +1,17 @@
 """A vehicle that drifts, tracks the bottom and runs down, judged by its true track."""
 
+import cmath
 import logging
 from itertools import pairwise
 
 import numpy as np
 import pytest
 import shapely
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
+from auvspde_service.planner.soundings import Soundings
+from auvspde_service.steering.reckoning import Reckoning
 from tests import scripted_vehicle as scripted
 from tests.voyages import Rig, site_reply, vehicle_limits
 
@@ -39,13 +44,47 @@ def test_with_no_bottom_lock_it_surfaces_before_it_can_drift_out(current, caplog
     assert jumps >= told(rig, "has its fix") >= 3
 
 
-def test_it_surfaces_less_often_once_the_jumps_prove_small():
-    counts = []
-    for current in (0.0, 0.3):
-        rig = in_area(mission=900.0)
-        vars(rig.vehicle).update(current=current, has_lock=False)
-        counts.append(told(rig.run(), "has its fix"))
-    assert 1 <= counts[0] <= counts[1] / 2
+@settings(max_examples=10, deadline=None, derandomize=True)
+@given(st.randoms(use_true_random=True))
+def test_the_true_track_stays_inside_whatever_the_fixes_the_lock_and_the_current_do(random):
+    # What is worth knowing lies along the edges, to tempt the planner.
+    lure = np.add.outer(*[abs(np.arange(16) - 7.5) ** 4] * 2)
+    rig = in_area(mission=900.0, information=lure).run(12, tick=2)
+    vehicle = rig.vehicle
+    vehicle.speed_error = random.uniform(-0.2, 0.2)
+    changes = {
+        "current": lambda: cmath.rect(random.choice([0, 0.3, 0.5, 0.5]), random.uniform(0, 7)),
+        "has_lock": lambda: random.random() < 0.3,
+        "fix_delay": lambda: random.choice([0, 0, 20, 60]),
+        "hdop": lambda: random.choice([1, 5]),
+        "hacc": lambda: random.choice([2, 2, 8, 15]),
+    }
+    while not rig.helm.is_over:
+        vars(vehicle).update(
+            {name: draw() for name, draw in changes.items() if random.random() < 0.5}
+        )
+        rig.run(random.choice([20, 60, 200]), until=lambda: rig.helm.is_over, tick=2)
+    points = true_points(rig)
+    assert shapely.contains_xy(AREA, points.real, points.imag).all() and rig.helm.is_sound
+    assert max(depth for _, _, depth, _ in vehicle.track) > 2
+
+
+def test_a_jump_can_raise_the_drift_and_never_lowers_it():
+    reckoning, drifts = Reckoning(vehicle_limits()), []
+    for dive, jump in enumerate([0, 200, 0]):
+        for second in range(101):
+            reckoning.hear_position(
+                200j * (dive > 1) + jump * 1j * (second == 100), 101 * dive + second
+            )
+        reckoning.hear_fix(200j * (dive > 0), 0.0, is_settled=True)
+        drifts.append(reckoning.drift(1e3))
+    assert drifts == pytest.approx([0.8, 2.0, 2.0], abs=0.03)
+
+
+def test_soundings_count_near_a_leg_by_as_much_as_the_positions_may_be_wrong():
+    (soundings := Soundings(clearance=3)).add(100 + 50j, 6.5, error=5)
+    assert soundings.deepest(0j, 200 + 0j, error=10) == np.inf
+    assert soundings.deepest(0j, 200 + 0j, error=20) == soundings.deepest(100 + 20j, 0j, 0) == 3.5
 
 
 def test_it_leaves_the_bottom_tracker_alone_over_a_rough_floor():
@@ -119,7 +158,7 @@ def test_a_text_brings_it_home_or_back_to_the_launch(home):
     rig = in_area(mission=3000.0, home=home).run(200)
     rig.vehicle.text("hello")
     assert not rig.run(6).helm.reason
-    rig.vehicle.text(" AUVSPDE home")
+    rig.vehicle.text(" secret AUVSPDE home" if home else "auvspde home")
     last = rig.run().vehicle.references[-1]
     assert abs(rig.point(last.position) - rig.chart.point(*home or MIDDLE)) < (17 if home else 45)
     assert last.time < 700 and rig.helm.is_sound and rig.vehicle.outcome == scripted.SUCCESS

@@ -198,13 +198,13 @@ def test_the_command_steers_and_obeys_sigterm_although_its_log_is_stalled(server
         assert "SIGTERM" in process.communicate(timeout=30)[0] and process.returncode == 0
 
 
-def test_a_dry_run_of_one_variable_prints_targets_inside_the_area_and_sends_nothing(
+def test_a_dry_run_of_one_variable_prints_targets_inside_the_area_and_commands_nothing(
     server, serve, emulator, tmp_path
 ):
     salt, heat = load_emulator(emulator[0]), tmp_path / "heat.emu"
     save_emulator(replace(salt, site=replace(salt.site, variable="temperature")), heat)
     daemon = serve(heat, emulator=emulator[0])
-    lat, lon = emulator[1].lat, emulator[1].lon
+    lat, lon, server.vehicle.depth_limit = emulator[1].lat, emulator[1].lon, 3.0
     (south, north), (west, east) = lat[[3, 8], 0], lon[0, [3, 8]]
     ring = [[west, south], [east, south], [east, north], [west, north], [west, south]]
     (tmp_path / "a.geojson").write_text(json.dumps({"type": "Polygon", "coordinates": [ring]}))
@@ -221,7 +221,9 @@ def test_a_dry_run_of_one_variable_prints_targets_inside_the_area_and_sends_noth
     assert "would start" not in said and "wait" not in said
     for _, lat, lon, _, depth, *_ in targets:
         assert south < float(lat) < north and west < float(lon) < east and 0 <= float(depth) <= 4
-    assert server.connections == 1 and not server.vehicle.received and not server.vehicle._unread
+    assert "a dive lasts at most" in said and "operational limit of 3" in said
+    # Only the two questions about its limits.
+    assert server.connections == 1 and [kind for _, kind in server.vehicle.received] == [505, 803]
 
 
 @pytest.mark.parametrize(
