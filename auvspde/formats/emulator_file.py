@@ -1,4 +1,4 @@
-"""The emulator file. docs/emulator.md describes its layout."""
+"""The emulator file. docs/formats.md describes its layout."""
 
 import json
 from dataclasses import fields
@@ -48,7 +48,7 @@ def save_emulator(emulator: Emulator, path: str | PathLike[str]) -> None:
 
 
 def load_emulator(path: str | PathLike[str]) -> Emulator:
-    """Read and check an emulator file. Raises `InputError` if it cannot be trusted."""
+    """Returns the emulator in a file. Raises `InputError` if it cannot be trusted."""
     content, checksum = EMULATOR_FILE.read(Path(path))
     try:
         return _Stored.model_validate(content).build(checksum)

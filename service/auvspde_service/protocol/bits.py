@@ -1,4 +1,4 @@
-"""Whole numbers in a stream of bits. docs/sharing.md describes the codes."""
+"""Whole numbers in a stream of bits. docs/formats.md describes the codes."""
 
 from collections.abc import Sequence
 from itertools import accumulate, pairwise

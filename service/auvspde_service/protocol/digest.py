@@ -1,4 +1,4 @@
-"""Measurements packed for a thin link, in version 2. docs/sharing.md gives the layout."""
+"""Measurements packed for a thin link, in version 2. docs/formats.md gives the layout."""
 
 import binascii
 import math

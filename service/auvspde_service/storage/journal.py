@@ -1,4 +1,4 @@
-"""The journal: an append-only file of checksummed frames. docs/durability.md gives the layout.
+"""The journal: an append-only file of checksummed frames. docs/formats.md gives the layout.
 
 Every frame names its own format, emulator and serial number, so any part of the file that
 survives can be read without the rest.
