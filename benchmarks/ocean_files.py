@@ -31,7 +31,7 @@ with tempfile.TemporaryDirectory() as folder:
         for model in ("nstat-ad", "nstat-sep") if held_out else ("nstat-ad",):
             path, began = Path(folder, f"{name}-{model}.emu"), processor_seconds()
             flags = "--variable", variable, "--model", model, "--window", window, "--until", until
-            flags += () if held_out else ("--levels", "0,1,2,4,8,16")
+            flags += () if held_out else ("--level-depths", "0,1,2,4,8,16")
             fit = run_json("fit", data, *flags, "-o", path, timeout=3600)
             seconds, emulator = processor_seconds() - began, load_emulator(path)
             with Daemon(path, path.with_suffix("")) as daemon, daemon.client() as client:

@@ -70,7 +70,9 @@ class Spread:
             cells = known_mean(variance / say, axis=0) / known_mean(say, axis=0)
             levels = known_mean((variance / cells).reshape(len(levels), -1), axis=1)
         if np.isnan(levels).any():
-            raise InputError("a level has no values in the segments: choose shallower --levels")
+            raise InputError(
+                "a level has no values in the segments: choose shallower --level-depths"
+            )
         cells, levels = cells * levels.max(), np.sqrt(levels / levels.max())
         own = np.sqrt(variance)
         vertical = _correlation(anomalies / own) * np.outer(levels, levels)

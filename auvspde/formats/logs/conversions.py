@@ -67,12 +67,12 @@ class _Column:
             return factor
         raise InputError(
             f"{self.survey.sheet.name}: the {self.role}'s unit {unit[:40]!r} is none of "
-            f"{', '.join(known)}: give --unit {self.role}=UNIT"
+            f"{', '.join(known)}: give --column-unit {self.role}=UNIT"
         )
 
     def doubt(self, why: str, *units: str) -> InputError:
         label = self.survey.sheet.columns[self.index].label
-        ways = " or ".join(f"--unit '{self.role}={unit}'" for unit in units)
+        ways = " or ".join(f"--column-unit '{self.role}={unit}'" for unit in units)
         return InputError(f"{self.survey.sheet.name}: column {label!r} {why}: give {ways}")
 
 

@@ -27,12 +27,12 @@ _FOLDER_LEVELS = 3
 
 
 def open_log(path: AnyPath | Iterable[AnyPath], options: LogOptions | None = None) -> Log:
-    """Open a log, a folder of logs, or a list of either, as one stream in time order.
+    """Returns a log, a folder of logs, or a list of either, as one stream in time order.
 
     Raises `InputError` where a file cannot be read, or could be read in more than one way.
     """
     options = options or LogOptions()
-    for flag, roles in (("--column", options.columns), ("--unit", options.units)):
+    for flag, roles in (("--column", options.columns), ("--column-unit", options.units)):
         if unknown := roles.keys() - set(ROLES):
             raise InputError(f"{flag} knows the roles {', '.join(ROLES)}, not {min(unknown)!r}")
     if options.max_gap is not None and not options.max_gap >= 0:

@@ -13,14 +13,14 @@ _READINGS_AT_ONCE = 256
 _WAYS_OUT = {
     "flagged": "--keep-flagged uses them",
     "stale_position": "--max-gap SECONDS reaches farther for a position or a depth",
-    "in_air": "if it was in water, check --unit conductivity=UNIT, give --column "
+    "in_air": "if it was in water, check --column-unit conductivity=UNIT, give --column "
     "conductivity=none, or choose another sensor with --column value=NAME or --entity",
     "bad_packet": "copy the log again",
 }
 
 
 def summarize(log: Reader) -> dict[str, Any]:
-    """How the log is read, how much of it, and its span in time, place, depth and value."""
+    """Returns a dictionary: how the log is read, how much of it, and the spans of its columns."""
     spans: dict[str, list[float]] = {name: [] for name in _SPANS}
     count, readings = 0, iter(log)
     while block := list(islice(readings, _READINGS_AT_ONCE)):
@@ -50,7 +50,11 @@ def why_empty(skipped: Skipped) -> str:
     if role in ("depth", "pressure"):
         way_out += f", or do without by --column {role}=none"
     elif reason == "bad_row":
-        flags = {"time": "--date-order or --unit time=UNIT", "lat": "--angles", "lon": "--angles"}
+        flags = {
+            "time": "--date-order or --column-unit time=UNIT",
+            "lat": "--angles",
+            "lon": "--angles",
+        }
         way_out += f", or say how it is written with {flags.get(role, '--decimal')}"
     return f"{count} skipped as {reason} ({example}): {_WAYS_OUT.get(reason, way_out)}"
 

@@ -81,7 +81,7 @@ def _in_one_column(survey: Survey, index: int, sample: list[Cell]) -> Parsing:
     if "time" not in survey.options.units and _is_packed_clock(numbers):
         raise InputError(
             f"{name}: times such as {sample[0]} seem to be HHMMSS, with no date: name one with "
-            "--column date=NAME, or give --unit time=s"
+            "--column date=NAME, or give --column-unit time=s"
         )
     # 20210527083000 and 20210527 are dates.
     is_day = "time" not in survey.options.units and index == survey.index("date")
@@ -206,7 +206,7 @@ def _unit_of_the_day(survey: Survey, index: int, date: int) -> str | None:
                 return unit
             raise InputError(
                 f"{survey.sheet.name}: times such as {before} start again each day, and have no "
-                "known unit: give --unit time=hhmm, hhmmss, d, h, min or s"
+                "known unit: give --column-unit time=hhmm, hhmmss, d, h, min or s"
             )
     return None
 
@@ -231,7 +231,7 @@ def _clock_form(survey: Survey, index: int, sample: list[Cell], is_hour: bool) -
         if all_like(r"\d\d?[.,][0-5]\d") and any(4 * hours % 1 for hours in numbers):
             raise InputError(
                 f"{survey.sheet.name}: times such as {sample[-1]} may be hours, or hours and "
-                "minutes: give --unit time=h or --unit time=hh.mm"
+                "minutes: give --column-unit time=h or --column-unit time=hh.mm"
             )
         return "h"
     has_six_digits = all_like(r"\d{6}([.,]\d+)?")
@@ -358,7 +358,7 @@ class _TimeParser:
                 if step < (0.045 if count == "spreadsheet" else 0.45) and middle % 1:
                     raise InputError(
                         f"{self._name}: times such as {middle} may be {name} or seconds: "
-                        f"give --unit time={count} or --unit time=s"
+                        f"give --column-unit time={count} or --column-unit time=s"
                     )
         return None
 
@@ -374,7 +374,7 @@ class _TimeParser:
     def _unknown_unit(self) -> InputError:
         return InputError(
             f"{self._name}: the time unit {self._unit[:60]!r} is not known: give another, as in "
-            "--unit 'time=days since 1950-01-01' or --unit time=datenum"
+            "--column-unit 'time=days since 1950-01-01' or --column-unit time=datenum"
         )
 
     def _learn_order(self, index: int) -> bool:

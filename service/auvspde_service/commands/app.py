@@ -2,6 +2,7 @@
 
 import os
 import sys
+from collections.abc import Callable
 from importlib.metadata import version
 from typing import Annotated
 
@@ -29,36 +30,35 @@ from auvspde_service.commands import (
     watch,
     withdraw,
 )
-from auvspde_service.commands.area_flags import MissionCommand
-from auvspde_service.commands.ocean_flags import OceanCommand
+from auvspde_service.commands.help import Command, Commands
 from auvspde_service.commands.terminal import remark
 
 app = typer.Typer(
+    cls=Commands,
     help="Exact onboard ocean assimilation for autonomous underwater vehicles.",
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (
-    demo.demo,
-    serve.serve,
-    status.status,
-    withdraw.withdraw,
-    relay.relay,
-    watch.watch,
-    keygen.keygen,
-    simulate.simulate,
-):
-    app.command()(command)
-for reader in (replay.replay, report.report, export.export):
-    app.command(cls=MissionCommand)(reader)
-for on_shore in (fit.fit, evaluate.evaluate):
-    app.command(cls=OceanCommand)(on_shore)
-app.command(cls=prepare.PrepareCommand)(prepare.prepare)
-app.command(cls=inspect.InspectCommand)(inspect.inspect)
-app.add_typer(bridge.app, name="bridge")
-app.add_typer(steer.app, name="steer")
+_LIVE = "With a live vehicle"
+_PURPOSES: dict[str, list[Callable[..., None]]] = {
+    "To start, or with only a log": [demo.demo, inspect.inspect, report.report, export.export],
+    "Before a mission": [
+        prepare.prepare,
+        fit.fit,
+        evaluate.evaluate,
+        simulate.simulate,
+        replay.replay,
+        keygen.keygen,
+    ],
+    "During a mission": [serve.serve, status.status, watch.watch, withdraw.withdraw, relay.relay],
+}
+for purpose, commands in _PURPOSES.items():
+    for command in commands:
+        app.command(cls=Command, rich_help_panel=purpose)(command)
+app.add_typer(bridge.app, name="bridge", rich_help_panel=_LIVE)
+app.add_typer(steer.app, name="steer", rich_help_panel=_LIVE)
 
 
 @app.callback(invoke_without_command=True)

@@ -1,23 +1,54 @@
 """An emulator from an area or a log, for every command that can make one."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Annotated, Any
 
-from typer import Context, Option
+from typer import Context
 
 from auvspde import Emulator, InputError, load_emulator, save_emulator
 from auvspde.formats.logs import LogOptions, open_log
 from auvspde.variables import usual_range, usual_units, variable_kind
 from auvspde_service.commands import flags, log_flags
+from auvspde_service.commands.help import Group, main
 from auvspde_service.commands.terminal import check_writable, progress_bars, remark
 from auvspde_service.protocol.digest import MAX_VARIABLES
 from auvspde_service.storage.folder import is_state_folder
 
 KEPT_EMULATOR = "area.emu"
-_VARIABLES = f"{__name__}.variables"
+
+_grid = Group("The grid and the time step")
+
+Variables = Annotated[
+    list[str] | None,
+    main(
+        "What to map; repeatable. Default: salinity, or the column given to --column value=NAME.",
+        "NAME",
+    ),
+]
+CellMetres = Annotated[
+    float | None,
+    _grid("The side of a cell. Default: a size that gives about 1,500 cells.", "METRES"),
+]
+Levels = Annotated[
+    int | None, _grid("How many depth levels. Default: 16, or 1 if the depth is 1 m or less.", "N")
+]
+MaxDepth = Annotated[
+    float | None,
+    _grid(
+        "The depth to map down to; 0 is the surface alone. Default: the log's greatest.", "METRES"
+    ),
+]
+StepSeconds = Annotated[
+    float | None,
+    _grid(
+        "The time step. Default: about 1/20 of the log, or without times about 220 s for each "
+        "kilometre of the area's diagonal.",
+        "SECONDS",
+    ),
+]
 
 
 @dataclass(frozen=True)
@@ -30,45 +61,20 @@ class AreaChoices:
     max_depth: float | None = None
 
 
-@flags.FlagGroup
-def layout(
-    step_seconds: Annotated[
-        float | None, Option(help="The time step. Default, from a log: about 1/20 of it.")
-    ] = None,
-    cell_metres: Annotated[
-        float | None, Option(help="An area's cells. Default: so that there are about 1,500.")
-    ] = None,
-    level_count: Annotated[
-        int | None, Option("--levels", help="An area's levels. Default: 16; 1 at the surface.")
-    ] = None,
-    max_depth: Annotated[
-        float | None, Option(metavar="METRES", help="An area's depth. Default: the log's greatest.")
-    ] = None,
-) -> AreaChoices:
-    for flag, size in (("--step-seconds", step_seconds), ("--cell-metres", cell_metres)):
+def layout(context: Context) -> AreaChoices:
+    wanted = AreaChoices(**{each.name: context.params[each.name] for each in fields(AreaChoices)})
+    sizes = {"--step-seconds": wanted.step_seconds, "--cell-metres": wanted.cell_metres}
+    for flag, size in sizes.items():
         if size is not None and not 0 < size < math.inf:
             raise InputError(f"{flag} must be a positive number")
-    return AreaChoices(step_seconds, cell_metres, level_count, max_depth)
+    return wanted
 
 
-class AreaCommand(layout.command, log_flags.LogCommand):  # type: ignore[name-defined]
-    """Takes the flags that make an emulator from an area or a log."""
-
-
-class MissionCommand(AreaCommand):
-    """Reads a log, and makes an emulator from it if none is given."""
-
-    def __init__(self, *arguments: Any, **settings: Any) -> None:
-        super().__init__(*arguments, **settings)
-        (variable,) = (flag for flag in self.params if flag.name == "variable")
-        variable.help += " Repeatable, with a log alone."
-
-    def invoke(self, context: Any) -> Any:
-        # Several variables are each found in the log by their own name.
-        names = context.meta[_VARIABLES] = list(dict.fromkeys(context.params["variable"] or ()))
-        if len(names) > 1 and not context.params["emulator"]:
-            context.params["variable"] = None
-        return super().invoke(context)
+def mission_options(context: Context) -> LogOptions:
+    """How to read a mission's log. Several variables are each found in it by their own name."""
+    names = context.params["variable"] or [None]
+    are_several = len(set(names)) > 1 and not context.params["emulator"]
+    return log_flags.options(context, None if are_several else names[-1])
 
 
 def area_emulator(
@@ -151,7 +157,8 @@ def mission_emulators(
     """
     from auvspde.formats.geojson import is_geojson
 
-    wanted, options, names = layout(context), log_flags.options(context), context.meta[_VARIABLES]
+    wanted, options = layout(context), mission_options(context)
+    names = list(dict.fromkeys(context.params["variable"] or ()))
     if given:
         flags.refuse(vars(wanted), "--emulator, which has its own grid, levels and step")
         return [load_emulator(path) for path in given], given
@@ -190,4 +197,4 @@ def mission_emulators(
 
 def _kept_files(folder: Path) -> list[Path]:
     first = folder / KEPT_EMULATOR
-    return [first, *(first.with_stem(f"{first.stem}-{at + 1}") for at in range(1, MAX_VARIABLES))]
+    return [first, *(first.with_stem(f"{first.stem}-{n + 1}") for n in range(1, MAX_VARIABLES))]

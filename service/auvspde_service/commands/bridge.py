@@ -2,29 +2,30 @@
 
 from typing import Annotated
 
-from typer import Argument, Option, Typer
+from typer import Argument, Typer
 
 from auvspde.errors import require_extra
 from auvspde.formats.logs import LogOptions
 from auvspde_service.client import Client
 from auvspde_service.commands import connection, log_flags
+from auvspde_service.commands.help import Command, Commands, main
 from auvspde_service.commands.terminal import print_result, start_logging, stop_on_signal
 from auvspde_service.protocol.endpoints import REQUESTS
 
-app = Typer(help="Feed a daemon from a live vehicle.")
+app = Typer(cls=Commands, help="Feed a daemon from a live vehicle.")
 
 
-@app.command()
+@app.command(cls=Command)
 def imc(
     address: Annotated[str, Argument(metavar="HOST:PORT", help="DUNE's backseat TCP server.")],
-    requests: connection.Requests = REQUESTS,
-    key: connection.SecretKey = None,
-    server_key: connection.ServerKey = None,
     variable: Annotated[
-        str | None, Option(help="What to send. Default: all that the daemon maps.")
+        str | None, main("What to send. Default: all that the daemon maps.", "NAME")
     ] = None,
     system: log_flags.System = None,
     entity: log_flags.Entity = None,
+    requests: connection.Requests = REQUESTS,
+    key: connection.SecretKey = None,
+    server_key: connection.ServerKey = None,
 ) -> None:
     """Forward a DUNE vehicle's CTD samples, with their positions."""
     require_extra("imc", "the bridge")

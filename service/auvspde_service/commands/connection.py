@@ -3,15 +3,20 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
-
 from auvspde.errors import InputError
+from auvspde_service.commands.help import Group, main
 from auvspde_service.protocol.keys import Keys
 
-Requests = Annotated[str, Option(metavar="ENDPOINT", help="The daemon's request socket.")]
-Variable = Annotated[str | None, Option(help="Of those that the daemon maps. Default: its first.")]
-SecretKey = Annotated[Path | None, Option("--key", help="This client's .key_secret, for CURVE.")]
-ServerKey = Annotated[Path | None, Option("--server-key", help="The daemon's .key, for CURVE.")]
+reaching = Group("Reaching the daemon")
+
+Requests = Annotated[str, reaching("The daemon's request socket.", "ENDPOINT")]
+SecretKey = Annotated[
+    Path | None, reaching("This client's .key_secret, for CURVE. Default: no encryption.", "FILE")
+]
+ServerKey = Annotated[Path | None, reaching("The daemon's public .key, needed with --key.", "FILE")]
+Variable = Annotated[
+    str | None, main("One of those that the daemon maps. Default: its first.", "NAME")
+]
 
 
 def client_keys(key: Path | None, server_key: Path | None) -> Keys | None:

@@ -3,9 +3,8 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
-
 from auvspde_service.commands import flags
+from auvspde_service.commands.help import main
 from auvspde_service.commands.terminal import (
     check_writable,
     print_result,
@@ -17,10 +16,10 @@ from auvspde_service.commands.terminal import (
 
 def demo(
     adaptive: Annotated[
-        bool, Option("--adaptive", help="Let the reference planner steer, not a random path.")
+        bool, main("Let the reference planner steer. Default: a random path.", names="--adaptive")
     ] = False,
     output: flags.Output = Path("auvspde-demo.png"),
-    seed: flags.Seed = 1,
+    seed: Annotated[int, main("Seeds the simulation.", "N", min=0)] = 1,
     as_json: flags.Json = False,
 ) -> None:
     """Fly a simulated river plume through a real daemon, and draw the result."""

@@ -7,32 +7,56 @@ from pathlib import Path
 from typing import Annotated
 
 import numpy as np
-from typer import Argument, Context, Option
+from typer import Argument, Context
 
 from auvspde import Emulator, InputError, load_emulator
 from auvspde.errors import require_extra
 from auvspde.variables import variable_kind
 from auvspde_service.commands import flags, ocean_flags, terminal
+from auvspde_service.commands.help import Group, main
+
+_flights = Group("The simulated flights")
 
 
 def evaluate(
     context: Context,
-    data: Annotated[list[Path], Argument(help="Held-out NetCDF output of the ocean model.")],
-    emulators: Annotated[list[Path], Option("--emulator", help="An emulator; repeatable.")],
-    variable: Annotated[str | None, Option(help="Default: the one that was fitted.")] = None,
+    data: Annotated[
+        list[Path], Argument(metavar="DATA...", help="Held-out NetCDF output of the ocean model.")
+    ],
+    emulators: Annotated[
+        list[Path],
+        main("An emulator to score; repeat it to compare several.", "FILE", "--emulator"),
+    ],
+    variable: Annotated[
+        str | None, main("Its name in the data. Default: the one that was fitted.", "NAME")
+    ] = None,
+    output: Annotated[
+        Path | None, main("Also plot the scores in this file.", "FILE", "-o --output")
+    ] = None,
+    as_json: flags.Json = False,
     first: flags.From = None,
     last: flags.Until = None,
     gap: flags.Gap = 0,
     after: Annotated[
-        float, Option(min=0, max=1e6, metavar="HOURS", help="Fly so long before each segment.")
+        float, _flights("Fly this long before each segment is scored.", "HOURS", min=0, max=1e6)
     ] = 0,
     paths: Annotated[
-        int | None, Option(min=1, max=10_000, help="Default: 200; 20 with levels; 4 with --after.")
+        int | None,
+        _flights(
+            "The paths flown through each segment. Default: 200; 20 with levels; 4 with --after.",
+            "N",
+            min=1,
+            max=10_000,
+        ),
     ] = None,
-    vehicle_speed: flags.VehicleSpeed = 0.5,
-    seed: flags.Seed = 0,
-    output: Annotated[Path | None, Option("-o", "--output", help="Plot the scores here.")] = None,
-    as_json: flags.Json = False,
+    vehicle_speed: Annotated[float, _flights("The vehicle's speed.", "M/S")] = 0.5,
+    seed: Annotated[int, _flights("Seeds the paths.", "N", min=0)] = 0,
+    grid: ocean_flags.Grid = None,
+    epoch: ocean_flags.Epoch = None,
+    mask: ocean_flags.Mask = None,
+    vertical: ocean_flags.VerticalKind = None,
+    current_names: ocean_flags.CurrentNames = None,
+    current_axes: ocean_flags.CurrentAxes = None,
 ) -> None:
     """Score emulators on held-out model output, by flying random paths through it."""
     if math.isnan(after):

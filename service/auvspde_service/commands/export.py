@@ -3,17 +3,32 @@
 from typer import Context
 
 from auvspde.errors import require_extra
-from auvspde_service.commands import flags, terminal
+from auvspde_service.commands import area_flags, flags, log_flags, terminal
 
 
 def export(
     context: Context,
-    source: flags.MissionSource,
+    source: flags.Logs,
     output: flags.Output,
-    emulator: flags.MissionEmulator = None,
+    variable: area_flags.Variables = None,
+    cell_metres: area_flags.CellMetres = None,
+    levels: area_flags.Levels = None,
+    max_depth: area_flags.MaxDepth = None,
+    step_seconds: area_flags.StepSeconds = None,
     despike: flags.Despike = None,
+    column: log_flags.Column = None,
+    column_unit: log_flags.ColumnUnit = None,
+    angles: log_flags.Angles = None,
+    date_order: log_flags.DateOrder = None,
+    timezone: log_flags.Timezone = None,
+    decimal: log_flags.Decimal = None,
+    keep_flagged: log_flags.KeepFlagged = False,
+    max_gap: log_flags.MaxGap = None,
+    system: log_flags.System = None,
+    entity: log_flags.Entity = None,
+    emulator: flags.MissionEmulator = None,
 ) -> None:
-    """Write a mission's posterior as CF NetCDF."""
+    """Write a mission's maps and samples as CF NetCDF."""
     require_extra("netcdf", "export")
     from auvspde.formats.export import Observations, as_dataset, count_held, write_datasets
     from auvspde_service.commands.mission_reading import conclude, label, read_mission

@@ -3,79 +3,157 @@
 from pathlib import Path
 from typing import Annotated, Literal
 
-from typer import Argument, Context, Option
+from typer import Argument, Context
 
 from auvspde import save_emulator
 from auvspde_service.commands import flags, ocean_flags, signposts
+from auvspde_service.commands.help import Group, main
 from auvspde_service.commands.terminal import check_writable, print_result, progress_bars, remark
+
+_model = Group("The model")
+_search = Group("The search")
+_paper = Group("To follow the paper")
 
 
 def fit(
     context: Context,
     data: Annotated[
         list[Path],
-        Argument(help="NetCDF output of an ocean model.", callback=signposts.not_ocean_logs),
+        Argument(
+            metavar="DATA...",
+            help="NetCDF output of an ocean model.",
+            callback=signposts.not_ocean_logs,
+        ),
     ],
-    variable: Annotated[str, Option(help="Its name, or its CF standard name.")],
+    variable: Annotated[
+        str,
+        main(
+            "What to fit: its name in the file, its CF standard name, salinity or temperature.",
+            "NAME",
+        ),
+    ],
     output: flags.Output,
     model: Annotated[
-        Literal["nstat-ad", "stat-ad", "nstat-sep"] | None, Option(help="Default: nstat-ad.")
+        Literal["nstat-ad", "stat-ad", "nstat-sep"] | None,
+        main(
+            "In nstat-ad, the current, mixing and damping vary in space, and in stat-ad they do "
+            "not. nstat-sep has no current, and is the cheapest at sea. Default: nstat-ad."
+        ),
     ] = None,
-    window: Annotated[int | None, Option(help="Steps in a segment. Default: 10.")] = None,
-    gap: flags.Gap = 0,
+    window: Annotated[
+        int | None,
+        main(
+            "The steps in a typical mission, and so in a segment of the data. Default: 10.", "STEPS"
+        ),
+    ] = None,
+    depth_band: Annotated[
+        tuple[float, float] | None,
+        main(
+            "The emulator accepts only samples between these depths, in metres. Default: any.",
+            "TOP BOTTOM",
+            "--depth",
+        ),
+    ] = None,
+    as_json: flags.Json = False,
     layer_depth: ocean_flags.LayerDepth = None,
-    levels: ocean_flags.Levels = None,
+    level_depths: ocean_flags.LevelDepths = None,
     region: ocean_flags.Region = None,
     first: flags.From = None,
     last: flags.Until = None,
     currents: ocean_flags.Currents = None,
+    gap: flags.Gap = 0,
     advection: Annotated[
         Literal["spline", "currents"] | None,
-        Option(help="Whether given currents stay in the model (default), or only start it."),
+        _model(
+            "Whether --currents stay in the model, or only start a spline. Default: currents, if "
+            "given."
+        ),
     ] = None,
-    mean: Annotated[
-        Literal["overall", "segment"] | None, Option(help="The mean to remove. Default: overall.")
+    bias: Annotated[
+        bool | None, _model("Learn at sea how wrong the mean is. Default: only with levels.")
     ] = None,
     covariates: Annotated[
-        list[str] | None, Option("--covariate", help="offset or mean; repeatable.")
+        list[str] | None,
+        _model(
+            "A constant, or a slope on the mean, learned anew in each mission; repeatable. "
+            "Default: none.",
+            "<offset|mean>",
+            "--covariate",
+        ),
     ] = None,
-    splines: Annotated[int | None, Option(help="Along each axis. Default: 3.")] = None,
-    buffer: Annotated[int | None, Option(help="In cells. Default: 5.")] = None,
+    splines: Annotated[
+        int | None,
+        _model("The B-splines along each axis of a coefficient that varies. Default: 3.", "N"),
+    ] = None,
+    buffer: Annotated[
+        int | None, _model("The cells added around the area. Default: 5.", "CELLS")
+    ] = None,
+    min_nugget: Annotated[
+        float | None,
+        _model(
+            "The least nugget, as a share of the data's variance. Default: 0.001, or 0.05 with "
+            "levels.",
+            "SHARE",
+        ),
+    ] = None,
+    stride: Annotated[
+        int | None,
+        _search("Fit every n-th cell along each axis. Default: chosen from the data.", "N"),
+    ] = None,
+    penalty: Annotated[
+        float | None,
+        _search(
+            "The pull toward constant coefficients. Default: chosen with the stride.", "WEIGHT"
+        ),
+    ] = None,
+    iterations: Annotated[
+        int | None,
+        _search(
+            "The most steps of the optimizer in each stage. Default: 150, or 600 for adam.", "N"
+        ),
+    ] = None,
+    seed: Annotated[int, _search("Seeds the fit's random numbers.", "N", min=0)] = 0,
     scale: Annotated[
         bool | None,
-        Option(help="Scale to the data's variance (default), or fit the paper's model as it is."),
+        _paper("Scale to the data's variance, or fit the paper's model as it is. Default: scale."),
     ] = None,
     forcing: Annotated[
         Literal["own-range", "white", "matern"] | None,
-        Option(help="Default: own-range. The others are the paper's, and imply --no-scale."),
+        _paper(
+            "The noise that drives the field. The authors' code has white and their paper matern; "
+            "either turns scaling off. Default: own-range."
+        ),
     ] = None,
-    bias: Annotated[
-        bool | None, Option(help="Learn the mean's error at sea. Default: only with levels.")
+    mean: Annotated[
+        Literal["overall", "segment"] | None,
+        _paper(
+            "The mean to remove. The paper's, segment, understates the variance. Default: overall."
+        ),
     ] = None,
-    anisotropy: Annotated[Literal["log", "vector"] | None, Option(help="Default: log.")] = None,
-    stride: Annotated[
-        int | None, Option(help="Fit every n-th cell along each axis. Default: from the data.")
-    ] = None,
-    penalty: Annotated[
-        float | None, Option(help="Pull toward constant coefficients. Default: by the stride.")
-    ] = None,
-    min_nugget: Annotated[
-        float | None, Option(help="As a share of the variance. Default: 0.001; 0.05 with levels.")
+    anisotropy: Annotated[
+        Literal["log", "vector"] | None,
+        _paper(
+            "How the mixing's direction is written. log is unique; vector is the paper's. Default: "
+            "log."
+        ),
     ] = None,
     optimizer: Annotated[
-        Literal["quasi-newton", "adam"] | None, Option(help="Default: quasi-newton.")
+        Literal["quasi-newton", "adam"] | None,
+        _paper("adam is the paper's, with an estimated gradient. Default: quasi-newton."),
     ] = None,
-    iterations: Annotated[int | None, Option(help="The most for each stage.")] = None,
-    seed: flags.Seed = 0,
-    depth_band: flags.DepthBand = None,
-    as_json: flags.Json = False,
+    grid: ocean_flags.Grid = None,
+    epoch: ocean_flags.Epoch = None,
+    mask: ocean_flags.Mask = None,
+    vertical: ocean_flags.VerticalKind = None,
+    current_names: ocean_flags.CurrentNames = None,
+    current_axes: ocean_flags.CurrentAxes = None,
 ) -> None:
     """Fit an emulator to an ocean model's output. Run it again to resume."""
     from auvspde.fitting import FitSettings, fit_emulator, read_ocean
 
     settings = FitSettings(**flags.given(context, FitSettings.model_fields))
     selection = ocean_flags.selection(context)
-    inputs = [*data, *(currents or ()), Path(selection.grid) if selection.grid else None]
+    inputs = [*data, *(currents or ()), Path(grid) if grid else None]
     check_writable(output, *inputs)
     check_writable(checkpoint := output.with_name(f"{output.name}.fit"), *inputs)
     field = read_ocean(data, variable, selection, currents or ())
@@ -112,8 +190,8 @@ def fit(
         )
     if depth_band is None:
         remark("without --depth, the emulator accepts samples from any depth")
-    grid, times = field.notes
-    facts = {"emulator": str(output), "model": settings.model, "grid": grid, "times": times}
+    cells, times = field.notes
+    facts = {"emulator": str(output), "model": settings.model, "grid": cells, "times": times}
     facts |= {name: chosen[name] for name in ("scale", "stride", "penalty")}
     if "current_gain" in (parameters := emulator.provenance["parameters"]):
         facts["current_gain"] = parameters["current_gain"]

@@ -4,7 +4,7 @@ from collections import Counter
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Context, Option
+from typer import Argument, Context
 
 from auvspde import InputError, load_emulator
 from auvspde.errors import require_extra
@@ -14,6 +14,7 @@ from auvspde.formats.logs.summary import why_empty
 from auvspde.formats.ocean import Selection, survey
 from auvspde_service.commands import flags, log_flags, ocean_flags, signposts, terminal
 from auvspde_service.commands.emulator_facts import print_emulator
+from auvspde_service.commands.help import Group, main
 from auvspde_service.mission.records import (
     MalformedRecord,
     SenderRecord,
@@ -23,30 +24,54 @@ from auvspde_service.mission.records import (
 from auvspde_service.storage.folder import CHECKPOINT, is_state_folder
 from auvspde_service.storage.recovery import StoredMission
 
-
-class InspectCommand(ocean_flags.OceanCommand, log_flags.LogCommand):
-    """Takes the flags of both readers."""
+_picture = Group("A picture, of anything but a log or a state folder")
 
 
 def inspect(
     context: Context,
     paths: Annotated[
-        list[Path], Argument(help="An emulator, a state folder, vehicle logs or ocean-model files.")
+        list[Path],
+        Argument(
+            metavar="PATH...",
+            help="Vehicle logs, an ocean model's files, or a file or folder that auvspde made.",
+        ),
     ],
-    plot: Annotated[bool, Option("--plot", help="Draw the emulator, or the ocean layer.")] = False,
-    output: Annotated[
-        Path | None, Option("-o", "--output", help="The picture. Default: ./NAME.png.")
+    variable: Annotated[
+        str | None,
+        main("What to read. Default: salinity, or in an ocean model's file the likeliest.", "NAME"),
     ] = None,
     as_json: flags.Json = False,
+    column: log_flags.Column = None,
+    column_unit: log_flags.ColumnUnit = None,
+    angles: log_flags.Angles = None,
+    date_order: log_flags.DateOrder = None,
+    timezone: log_flags.Timezone = None,
+    decimal: log_flags.Decimal = None,
+    keep_flagged: log_flags.KeepFlagged = False,
+    max_gap: log_flags.MaxGap = None,
+    system: log_flags.System = None,
+    entity: log_flags.Entity = None,
+    plot: Annotated[
+        bool, _picture("Draw the emulator, or the ocean model's layer.", names="--plot")
+    ] = False,
+    output: Annotated[
+        Path | None, _picture("Draw it in this file. Default: ./NAME.png.", "FILE", "-o --output")
+    ] = None,
     layer_depth: ocean_flags.LayerDepth = None,
-    levels: ocean_flags.Levels = None,
+    level_depths: ocean_flags.LevelDepths = None,
     region: ocean_flags.Region = None,
     first: flags.From = None,
     last: flags.Until = None,
     currents: ocean_flags.Currents = None,
+    grid: ocean_flags.Grid = None,
+    epoch: ocean_flags.Epoch = None,
+    mask: ocean_flags.Mask = None,
+    vertical: ocean_flags.VerticalKind = None,
+    current_names: ocean_flags.CurrentNames = None,
+    current_axes: ocean_flags.CurrentAxes = None,
 ) -> None:
-    """Describe an emulator or a state folder, or say how logs or ocean-model files are read."""
-    path, log_options = paths[0], log_flags.options(context)
+    """Say what a log or another file holds, and how it is read."""
+    path, log_options = paths[0], log_flags.options(context, variable)
     selection = ocean_flags.selection(context)
     picture = output or (Path(f"{path.stem}.png") if plot else None)
     if picture:

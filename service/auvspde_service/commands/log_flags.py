@@ -1,72 +1,87 @@
-"""The flags that override how a log is read, declared once for every command that reads one."""
+"""The flags that override how a log is read. A command that reads one lists them all."""
 
 from typing import Annotated, Any, Literal
 
-from typer import Option
+from typer import Context
 
 from auvspde.errors import InputError
 from auvspde.formats.logs import LogOptions
-from auvspde_service.commands.flags import FlagGroup
+from auvspde_service.commands.help import Group
 
-System = Annotated[str | None, Option(help="The vehicle in a DUNE log, by name or number.")]
-Entity = Annotated[str | None, Option(help="The CTD in a DUNE log, by label or number.")]
+_misread = Group("If a log is misread (what you leave out is worked out from the log)")
+_dune = Group("Among several DUNE vehicles or sensors")
+
+Column = Annotated[
+    list[str] | None,
+    _misread(
+        "The column, by name or number, that plays a role such as time, lat, lon, depth or "
+        "value, as in value=PSAL2. The name none ignores the role. Repeatable.",
+        "ROLE=NAME",
+    ),
+]
+ColumnUnit = Annotated[
+    list[str] | None,
+    _misread(
+        "A column's unit, as in pressure=bar, value=degF or 'time=days since 1950-01-01'. "
+        "Repeatable.",
+        "ROLE=UNIT",
+        "--column-unit --unit",
+    ),
+]
+Angles = Annotated[
+    Literal["degrees", "radians", "minutes"] | None,
+    _misread("How positions are written; minutes is DDMM.mmm."),
+]
+DateOrder = Annotated[
+    Literal["dmy", "mdy"] | None, _misread("Whether the day or the month comes first.")
+]
+Timezone = Annotated[
+    str | None,
+    _misread("Of times that name none, as in Europe/Oslo or +02:00. Default: UTC.", "ZONE"),
+]
+Decimal = Annotated[Literal["point", "comma"] | None, _misread("The decimal mark.")]
+KeepFlagged = Annotated[
+    bool, _misread("Also use samples that a quality flag condemns.", names="--keep-flagged")
+]
+MaxGap = Annotated[
+    float | None,
+    _misread(
+        "The longest gap to interpolate a position across, except in DUNE logs. "
+        "Default: 60, or 12 hours for a glider.",
+        "SECONDS",
+    ),
+]
+System = Annotated[
+    str | None, _dune("The vehicle, by name or number. Default: the only one.", "NAME")
+]
+Entity = Annotated[str | None, _dune("The CTD, by label or number. Default: the only one.", "NAME")]
 
 
-def _options(
-    *,
-    variable: Annotated[
-        list[str] | None,
-        Option(help="What to read. Default: the emulator's, or salinity."),
-    ] = None,
-    column: Annotated[
-        list[str] | None, Option(metavar="ROLE=NAME", help="A log's column, as in value=PSAL2.")
-    ] = None,
-    system: System = None,
-    entity: Entity = None,
-    unit: Annotated[
-        list[str] | None, Option(metavar="ROLE=UNIT", help="A column's unit, as in pressure=bar.")
-    ] = None,
-    angles: Annotated[
-        Literal["degrees", "radians", "minutes"] | None,
-        Option(help="Of lat and lon; minutes is DDMM.mmm."),
-    ] = None,
-    date_order: Annotated[Literal["dmy", "mdy"] | None, Option(help="Day or month first.")] = None,
-    timezone: Annotated[str | None, Option(help="Of times that name none. Default: UTC.")] = None,
-    decimal: Annotated[Literal["point", "comma"] | None, Option(help="The decimal mark.")] = None,
-    keep_flagged: Annotated[
-        bool, Option("--keep-flagged", help="Also use what a quality flag condemns.")
-    ] = False,
-    max_gap: Annotated[
-        float | None,
-        Option(metavar="SECONDS", help="The longest gap to interpolate a position across."),
-    ] = None,
-) -> LogOptions:
+def options(context: Context, variable: str | None) -> LogOptions:
+    given = context.params
     return LogOptions(
-        variable=variable[-1] if variable else None,
-        columns=_by_role(column, "--column takes ROLE=NAME, as in --column value=PSAL2"),
-        system=system,
-        entity=entity,
-        angles=angles,
-        date_order=date_order,
-        timezone=timezone,
-        decimal=decimal,
-        units=_by_role(unit, "--unit takes ROLE=UNIT, as in --unit pressure=bar"),
-        keep_flagged=keep_flagged,
-        max_gap=max_gap,
+        variable=variable,
+        columns=_by_role(given["column"], "--column", "NAME", "value=PSAL2"),
+        units=_by_role(given["column_unit"], "--column-unit", "UNIT", "pressure=bar"),
+        system=given["system"],
+        entity=given["entity"],
+        angles=given["angles"],
+        date_order=given["date_order"],
+        timezone=given["timezone"],
+        decimal=given["decimal"],
+        keep_flagged=given["keep_flagged"],
+        max_gap=given["max_gap"],
     )
 
 
 def named(given: LogOptions) -> dict[str, Any]:
     """The flags that were given and that only a log has a use for, by name."""
-    spelled, unset = {"columns": "column", "units": "unit"}, vars(LogOptions(given.variable))
-    return {spelled.get(name, name): at for name, at in vars(given).items() if at != unset[name]}
+    spelled, unset = {"columns": "column", "units": "column-unit"}, vars(LogOptions(given.variable))
+    changed = {name: value for name, value in vars(given).items() if value != unset[name]}
+    return {spelled.get(name, name): value for name, value in changed.items()}
 
 
-def _by_role(pairs: list[str] | None, usage: str) -> dict[str, str]:
+def _by_role(pairs: list[str] | None, flag: str, what: str, example: str) -> dict[str, str]:
     if not all("=" in pair for pair in pairs or []):
-        raise InputError(usage)
+        raise InputError(f"{flag} takes ROLE={what}, as in {flag} {example}")
     return dict(pair.split("=", 1) for pair in pairs or [])
-
-
-options = FlagGroup(_options)
-LogCommand = options.command

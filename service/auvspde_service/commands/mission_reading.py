@@ -7,7 +7,7 @@ from pathlib import Path
 from typer import Context
 
 from auvspde import InputError
-from auvspde_service.commands import area_flags, log_flags, terminal
+from auvspde_service.commands import area_flags, terminal
 from auvspde_service.replay.recording import open_recording
 from auvspde_service.report.history import History, read_histories
 from auvspde_service.storage.folder import is_state_folder
@@ -19,7 +19,7 @@ def read_mission(
     """Each variable's mission, and the lines that were printed first to say how it is read."""
     terminal.check_writable(output, *paths, *(files or ()))
     emulators, _ = area_flags.mission_emulators(context, paths, files)
-    recording = open_recording(paths, emulators, log_flags.options(context))
+    recording = open_recording(paths, emulators, area_flags.mission_options(context))
     if not (despike := context.params["despike"] is not False) and is_state_folder(paths[0]):
         raise InputError(
             "a state folder's spikes are withdrawn already: replay it with --no-despike"

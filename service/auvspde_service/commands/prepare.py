@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Context, Option
+from typer import Argument, Context
 
 import auvspde
 from auvspde import Emulator, InputError, Site
@@ -15,16 +15,11 @@ from auvspde.formats.ocean import Selection, with_forecast
 from auvspde.variables import usual_range, usual_units, variable_kind
 from auvspde_service.commands import area_flags, flags, log_flags, ocean_flags, signposts
 from auvspde_service.commands.emulator_facts import print_emulator
+from auvspde_service.commands.help import Group, main
 from auvspde_service.commands.terminal import check_writable, progress_bars, remark
 
-
-class PrepareCommand(ocean_flags.OceanCommand, area_flags.AreaCommand):
-    """Takes the flags of both readers, and an area's."""
-
-    def __init__(self, *arguments: Any, **settings: Any) -> None:
-        super().__init__(*arguments, **settings)
-        (variable,) = (flag for flag in self.params if flag.name == "variable")
-        variable.help = "Default: salinity. With an emulator and --mean, its name in the forecast."
+_kept = Group("What the emulator accepts and holds")
+_fitted = Group("From a fitted precision (give all four, and --step-seconds)")
 
 
 def prepare(
@@ -33,62 +28,120 @@ def prepare(
     source: Annotated[
         Path | None,
         Argument(
+            metavar="[SOURCE]",
             help="A model described in TOML, or an emulator to bring up to date.",
             callback=signposts.not_a_log,
         ),
     ] = None,
     area: Annotated[
         list[Path] | None,
-        Option(metavar="FILE", help="Or only an area: GeoJSON polygons, or a log; repeatable."),
-    ] = None,
-    precision: Annotated[Path | None, Option(help="Or a fitted precision (save_npz).")] = None,
-    site: Annotated[Path | None, Option(help="Its x, y, mean, lat and lon (.npz).")] = None,
-    buffer: Annotated[int | None, Option(help="Its buffer, in cells.")] = None,
-    nugget: Annotated[float | None, Option(help="Its nugget variance.")] = None,
-    depth_band: flags.DepthBand = None,
-    valid_range: Annotated[
-        tuple[float, float] | None,
-        Option(metavar="LOW HIGH", help="Accept these values. Default: 0 45 for salinity."),
-    ] = None,
-    units: Annotated[
-        str | None, Option(help="Default: psu for salinity, degC for temperature.")
-    ] = None,
-    bias: Annotated[
-        bool | None,
-        Option(help="Learn how wrong the mean is, at sea. Default: with levels only."),
-    ] = None,
-    information: Annotated[
-        bool | None,
-        Option(help="Prepare the information map. Default: on grids where that is quick."),
+        main(
+            "In place of SOURCE, only an area: GeoJSON polygons, which need --max-depth, or a log. "
+            "Repeatable for logs.",
+            "FILE",
+        ),
     ] = None,
     mean: Annotated[
         list[Path] | None,
-        Option(metavar="FORECAST.nc", help="The day's forecast, as the new mean; repeatable."),
+        main("The day's forecast, as SOURCE's new mean; repeatable.", "FORECAST.nc"),
+    ] = None,
+    variable: Annotated[
+        str | None,
+        main(
+            "What is mapped. With an emulator and --mean, its name in the forecast. Default: "
+            "SOURCE's, or salinity.",
+            "NAME",
+        ),
+    ] = None,
+    cell_metres: area_flags.CellMetres = None,
+    levels: area_flags.Levels = None,
+    max_depth: area_flags.MaxDepth = None,
+    step_seconds: area_flags.StepSeconds = None,
+    depth_band: Annotated[
+        tuple[float, float] | None,
+        _kept(
+            "Accept only samples between these depths, in metres. Default: SOURCE's; for an area, "
+            "down to 10% (at least 1 m) below its depth.",
+            "TOP BOTTOM",
+            "--depth",
+        ),
+    ] = None,
+    valid_range: Annotated[
+        tuple[float, float] | None,
+        _kept(
+            "Accept only these values. Default: 0 to 45 for salinity, -3 to 45 for temperature in "
+            "degC, and otherwise any.",
+            "LOW HIGH",
+        ),
+    ] = None,
+    units: Annotated[
+        str | None,
+        _kept(
+            "The variable's units, as a label: nothing is converted. Default: psu for salinity, "
+            "degC for temperature, or the log's.",
+            "TEXT",
+        ),
+    ] = None,
+    bias: Annotated[
+        bool | None, _kept("Learn at sea how wrong the mean is. Default: only with levels.")
+    ] = None,
+    information: Annotated[
+        bool | None,
+        _kept(
+            "Prepare the information map, which planners ask for. Default: on grids where that is "
+            "quick."
+        ),
+    ] = None,
+    precision: Annotated[Path | None, _fitted("The matrix, from scipy's save_npz.", "FILE")] = None,
+    site: Annotated[
+        Path | None, _fitted("An .npz file with its x, y, mean, lat and lon.", "FILE")
+    ] = None,
+    buffer: Annotated[
+        int | None, _fitted("The cells that it adds around the area.", "CELLS")
+    ] = None,
+    nugget: Annotated[
+        float | None, _fitted("Its nugget, in the variable's units squared.", "VARIANCE")
     ] = None,
     layer_depth: Annotated[
-        float | None, Option(help="Where one layer reads the forecast. Default: as fitted.")
+        float | None,
+        flags.part("Where one layer reads the forecast. Default: as fitted.", "METRES"),
     ] = None,
     first: flags.From = None,
     last: flags.Until = None,
+    grid: ocean_flags.Grid = None,
+    epoch: ocean_flags.Epoch = None,
+    mask: ocean_flags.Mask = None,
+    vertical: ocean_flags.VerticalKind = None,
+    current_names: ocean_flags.CurrentNames = None,
+    current_axes: ocean_flags.CurrentAxes = None,
+    column: log_flags.Column = None,
+    column_unit: log_flags.ColumnUnit = None,
+    angles: log_flags.Angles = None,
+    date_order: log_flags.DateOrder = None,
+    timezone: log_flags.Timezone = None,
+    decimal: log_flags.Decimal = None,
+    keep_flagged: log_flags.KeepFlagged = False,
+    max_gap: log_flags.MaxGap = None,
+    system: log_flags.System = None,
+    entity: log_flags.Entity = None,
 ) -> None:
     """Make an emulator file from an area, a log, a description, a precision or an emulator."""
     from auvspde.formats.description import prepare_description, read_description
     from auvspde.formats.precision_file import read_fitted_precision
 
     selection, layout = ocean_flags.selection(context), area_flags.layout(context)
-    options = log_flags.options(context)
-    variable, step_seconds = options.variable, layout.step_seconds
+    options = log_flags.options(context, variable)
     if not mean and selection != Selection():
         raise InputError("the flags that say how to read a forecast need one: give it with --mean")
-    grid = Path(selection.grid) if selection.grid else None
-    check_writable(output, source, precision, site, grid, *mean or (), *area or ())
+    grid_file = Path(grid) if grid else None
+    check_writable(output, source, precision, site, grid_file, *mean or (), *area or ())
     labels = {
         "depth_band": depth_band,
         "valid_range": valid_range,
         "variable": variable,
         "units": units,
     }
-    given: dict[str, Any] = {name: at for name, at in labels.items() if at is not None}
+    given: dict[str, Any] = {name: value for name, value in labels.items() if value is not None}
     if area:
         if source is not None:
             raise InputError(f"give either --area or {source}; for several logs, repeat --area")

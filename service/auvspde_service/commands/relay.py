@@ -4,14 +4,14 @@ import math
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument
 
 from auvspde import InputError
 from auvspde_service.client.link import LinkClient
 from auvspde_service.commands import connection
+from auvspde_service.commands.help import main
 from auvspde_service.commands.terminal import print_result, start_logging, stop_on_signal
 
-ServerKey = Annotated[Path | None, Option(help="That daemon's .key, for CURVE.")]
 _MOST_BYTES = 2**20
 
 
@@ -20,13 +20,23 @@ def relay(
     target: Annotated[str, Argument(metavar="TO", help="The request socket to copy to.")],
     size: Annotated[
         int,
-        Option("--bytes", min=32, max=_MOST_BYTES, help="The most in one digest. More is thinned."),
+        main(
+            "The most bytes in one digest. More is thinned.",
+            "N",
+            "--bytes",
+            min=32,
+            max=_MOST_BYTES,
+        ),
     ] = _MOST_BYTES,
-    every: Annotated[float, Option(metavar="SECONDS", help="The pause between digests.")] = 1.0,
-    once: Annotated[bool, Option("--once", help="Copy what there is, and exit.")] = False,
+    every: Annotated[float, main("The pause between digests.", "SECONDS")] = 1.0,
+    once: Annotated[bool, main("Copy what there is, and exit.", names="--once")] = False,
     key: connection.SecretKey = None,
-    from_key: ServerKey = None,
-    to_key: ServerKey = None,
+    from_key: Annotated[
+        Path | None, connection.reaching("FROM's public .key, if it uses CURVE.", "FILE")
+    ] = None,
+    to_key: Annotated[
+        Path | None, connection.reaching("TO's public .key, if it uses CURVE.", "FILE")
+    ] = None,
 ) -> None:
     """Copy one daemon's own measurements to another, whenever both can be reached."""
     from auvspde_service.relay import Relay

@@ -5,42 +5,77 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated
 
-from typer import Context, Option
+from typer import Context
 
 from auvspde import InputError
 from auvspde_service.client import Client
 from auvspde_service.commands import area_flags, connection, flags, log_flags
+from auvspde_service.commands.help import main
 from auvspde_service.commands.terminal import print_result, progress_bars, remark
 
 
 def replay(
     context: Context,
-    log: flags.MissionSource,
-    emulator: flags.MissionEmulator = None,
-    truth: Annotated[Path | None, Option(help="Also score the maps against this truth.")] = None,
+    log: flags.Logs,
+    variable: area_flags.Variables = None,
     horizon: Annotated[
         float | None,
-        Option(
-            metavar="SECONDS", help="Score each sample as predicted from those this much older."
+        main(
+            "Score each sample as predicted from those this much older. With a log alone, the step "
+            "then defaults to twice this. Default: score one step ahead.",
+            "SECONDS",
         ),
     ] = None,
-    speed: Annotated[
-        float | None, Option(min=1e-3, help="Times real time. Default: full speed.")
+    speedup: Annotated[
+        float | None,
+        main(
+            "Send samples one by one, at this many times real time. Default: in batches, at full "
+            "speed.",
+            "FACTOR",
+            "--speedup --speed",
+            min=1e-3,
+        ),
+    ] = None,
+    state: Annotated[
+        Path | None, main("Keep the mission in this state folder. Default: keep nothing.", "FOLDER")
     ] = None,
     as_json: flags.Json = False,
+    emulator: flags.MissionEmulator = None,
+    truth: Annotated[
+        Path | None,
+        flags.with_emulator(
+            "Also score the maps against this truth from auvspde simulate.", "FILE"
+        ),
+    ] = None,
     requests: Annotated[
-        str | None, Option(metavar="ENDPOINT", help="A running daemon. Default: start one.")
+        str | None,
+        connection.reaching(
+            "Send to this running daemon, which needs --emulator. Default: start one.", "ENDPOINT"
+        ),
     ] = None,
     key: connection.SecretKey = None,
     server_key: connection.ServerKey = None,
-    state: Annotated[Path | None, Option(help="Keep the mission in this folder.")] = None,
-    engine: flags.Engine = None,
     sensor_sd: flags.SensorSd = None,
+    depth_band: flags.DepthBand = None,
     calibrate: flags.Calibrate = None,
     despike: flags.Despike = None,
-    depth_band: flags.DepthBand = None,
     start: flags.Start = None,
-    steps: flags.Steps = None,
+    engine: flags.Engine = None,
+    steps: flags.CholeskySteps = None,
+    cell_metres: area_flags.CellMetres = None,
+    levels: area_flags.Levels = None,
+    max_depth: area_flags.MaxDepth = None,
+    step_seconds: area_flags.StepSeconds = None,
+    column: log_flags.Column = None,
+    column_unit: log_flags.ColumnUnit = None,
+    angles: log_flags.Angles = None,
+    date_order: log_flags.DateOrder = None,
+    timezone: log_flags.Timezone = None,
+    decimal: log_flags.Decimal = None,
+    keep_flagged: log_flags.KeepFlagged = False,
+    max_gap: log_flags.MaxGap = None,
+    system: log_flags.System = None,
+    entity: log_flags.Entity = None,
 ) -> None:
     """Send a log through a daemon, and report counts, latency and scores."""
     from auvspde.formats.overwriting import check_state_folder
@@ -68,7 +103,7 @@ def replay(
     site = emulators[0].site
     if horizon is not None:
         lead_steps(horizon, site.step_seconds)
-    recording = open_recording(log, emulators, log_flags.options(context))
+    recording = open_recording(log, emulators, area_flags.mission_options(context))
     maps, truth_start = (None, None) if truth is None else read_truth(truth, site)
     if truth_start is not None:
         given.setdefault("start", truth_start)
@@ -91,7 +126,7 @@ def replay(
                 raise InputError(why)
             for line in recording.explain(index, settings):
                 remark(line)
-        player = Player(client, tallies, speed, maps)
+        player = Player(client, tallies, speedup, maps)
         player.play(recording)
         after = [client.request("status", variable=name) for name in names]
         truth_scores = {"truth_scores": player.truth.finish()} if player.truth else {}

@@ -3,26 +3,45 @@
 import math
 from typing import Annotated
 
-from typer import Context, Option
+from typer import Context
 
 from auvspde.errors import InputError, require_extra
 from auvspde.formats.files import write_atomically
-from auvspde_service.commands import flags, terminal
+from auvspde_service.commands import area_flags, flags, log_flags, terminal
+from auvspde_service.commands.help import main
 
 
 def report(
     context: Context,
-    source: flags.MissionSource,
+    source: flags.Logs,
     output: flags.Output,
-    emulator: flags.MissionEmulator = None,
+    variable: area_flags.Variables = None,
     threshold: Annotated[
-        float | None, Option(help="For the excursion maps. Default: the first shown map's median.")
+        float | None,
+        main(
+            "Map where the variable is above this. Default: the first shown map's median.", "VALUE"
+        ),
     ] = None,
     horizon: Annotated[
         float | None,
-        Option(metavar="SECONDS", help="Score predictions this far ahead. Default: half a step."),
+        main("Score predictions made this far ahead. Default: half a step.", "SECONDS"),
     ] = None,
+    cell_metres: area_flags.CellMetres = None,
+    levels: area_flags.Levels = None,
+    max_depth: area_flags.MaxDepth = None,
+    step_seconds: area_flags.StepSeconds = None,
     despike: flags.Despike = None,
+    column: log_flags.Column = None,
+    column_unit: log_flags.ColumnUnit = None,
+    angles: log_flags.Angles = None,
+    date_order: log_flags.DateOrder = None,
+    timezone: log_flags.Timezone = None,
+    decimal: log_flags.Decimal = None,
+    keep_flagged: log_flags.KeepFlagged = False,
+    max_gap: log_flags.MaxGap = None,
+    system: log_flags.System = None,
+    entity: log_flags.Entity = None,
+    emulator: flags.MissionEmulator = None,
 ) -> None:
     """Write a mission's maps, scores and health as one HTML page."""
     require_extra("plot", "a report")

@@ -3,30 +3,47 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument
 
 from auvspde import load_emulator
 from auvspde_service.commands import flags
+from auvspde_service.commands.help import Group, main
 from auvspde_service.commands.terminal import check_writable, print_facts
+
+_vehicle = Group("The vehicle and its sensor")
 
 
 def simulate(
-    emulator: Annotated[Path, Argument(help="The emulator that the truth is drawn from.")],
+    emulator: Annotated[Path, Argument(metavar="EMULATOR", help="What the truth is drawn from.")],
     output: flags.Output,
-    seed: flags.Seed = 0,
-    steps: Annotated[int | None, Option(min=1, help="Default: the emulator's window.")] = None,
-    vehicle_speed: flags.VehicleSpeed = 0.5,
-    sample_seconds: Annotated[
-        float | None,
-        Option(help="Time between samples. Default: one on each new cell, step or level."),
+    seed: Annotated[int, main("Seeds the simulation.", "N", min=0)] = 0,
+    steps: Annotated[
+        int | None, main("The mission's length. Default: the emulator's window.", "N", min=1)
     ] = None,
-    sensor_sd: flags.SensorSd = None,
-    roughness: Annotated[float, Option(help="Scales the truth's anomalies.")] = 1.0,
+    roughness: Annotated[
+        float, main("Multiplies the truth's differences from the mean.", "FACTOR")
+    ] = 1.0,
+    vehicle_speed: Annotated[float, _vehicle("The vehicle's speed.", "M/S")] = 0.5,
     band: Annotated[
         tuple[float, float] | None,
-        Option("--yoyo", metavar="TOP BOTTOM", help="Metres. Default, with levels: through all."),
+        _vehicle(
+            "The depths to turn at, in metres. Default, with levels: the first and last.",
+            "TOP BOTTOM",
+            "--yoyo",
+        ),
     ] = None,
-    degrees: Annotated[bool, Option("--degrees", help="Log lat and lon, not x and y.")] = False,
+    sample_seconds: Annotated[
+        float | None,
+        _vehicle(
+            "The time between samples. Default: one sample on each new cell, step or level.",
+            "SECONDS",
+        ),
+    ] = None,
+    sensor_sd: Annotated[
+        float,
+        _vehicle("The standard deviation of the sensor's noise, in the variable's units.", "SD"),
+    ] = 0.0,
+    degrees: Annotated[bool, _vehicle("Log lat and lon, not x and y.", names="--degrees")] = False,
 ) -> None:
     """Simulate a mission: a CSV log, and beside it NAME.truth.npz."""
     from auvspde.formats.simulated import write_mission
@@ -42,7 +59,7 @@ def simulate(
         steps=steps,
         speed=vehicle_speed,
         sample_seconds=sample_seconds,
-        sensor_sd=sensor_sd or 0.0,
+        sensor_sd=sensor_sd,
         roughness=roughness,
         band=band,
     )

@@ -8,13 +8,14 @@ from contextlib import contextmanager, suppress
 from logging.handlers import QueueHandler, QueueListener
 from pathlib import Path
 from queue import SimpleQueue
-from typing import Annotated, Any
+from typing import Annotated
 
-from typer import Argument, Option, Typer
+from typer import Argument, Typer
 
 from auvspde.errors import InputError, require_extra
 from auvspde_service.client import Client
 from auvspde_service.commands import connection
+from auvspde_service.commands.help import Command, Commands, Group, main
 from auvspde_service.commands.terminal import print_facts
 from auvspde_service.protocol.endpoints import REQUESTS
 from auvspde_service.steering.timing import Timing
@@ -23,62 +24,78 @@ MAX_SPEED = 3.0
 # DUNE's bottom tracker takes over at 2.5 m. A chart's floor is a level, so it is cautious already.
 CHART_CLEARANCE_METRES, ALTITUDE_METRES = 1.0, 3.0
 
-app = Typer(help="Let the planner command a live vehicle.")
+app = Typer(cls=Commands, help="Let the planner command a live vehicle.")
+
+_water = Group("Keeping to safe water")
+_vehicle = Group("The vehicle")
+_ends = Group("Starting and ending")
 
 
-def _metres(text: str) -> Any:
-    return Option(metavar="METRES", help=text)
-
-
-@app.command()
+@app.command(cls=Command)
 def imc(
     address: Annotated[str, Argument(metavar="HOST:PORT", help="DUNE's backseat TCP server.")],
-    minutes: Annotated[float, Option(help="How long the mission lasts, with the way home.")],
+    minutes: Annotated[float, main("How long the mission lasts, with the way home.", "MINUTES")],
     max_depth: Annotated[
-        float,
-        _metres("The vehicle stays above this, and all the area must be deeper."),
+        float, main("The vehicle stays above this, and all the area must be deeper.", "METRES")
     ],
-    min_depth: Annotated[float | None, _metres("The survey's least depth. Default: 0.5.")] = None,
-    clearance: Annotated[
-        float | None, _metres("Kept above the sea floor. Default: 3 if measured, 1 by the chart.")
-    ] = None,
-    margin: Annotated[float, _metres("Kept from land, and the grid's and area's edges.")] = 15.0,
     area: Annotated[
-        Path | None, Option("--area", "--polygon", help="A GeoJSON polygon to stay inside.")
+        Path | None,
+        main(
+            "A GeoJSON polygon to stay inside. Default: the emulator's water.",
+            "FILE",
+            "--area --polygon",
+        ),
     ] = None,
     home: Annotated[
-        tuple[float, float] | None, Option(metavar="LAT LON", help="Where to end, in degrees.")
+        tuple[float, float] | None,
+        main("Where to end, in degrees. Default: wherever the survey ends.", "LAT LON"),
     ] = None,
-    front: Annotated[
+    threshold: Annotated[
         float | None,
-        Option(metavar="VALUE", help="Map where the field crosses this. Default: map all of it."),
+        main(
+            "Map where the variable crosses this. Default: map all of it.",
+            "VALUE",
+            "--threshold --front",
+        ),
     ] = None,
-    speed: Annotated[float, Option(help="In metres a second.")] = 1.2,
-    max_current: Annotated[
-        float, Option(metavar="M/S", help="The strongest current that you expect.")
-    ] = 0.5,
-    turn_radius: Annotated[float, _metres("Of the vehicle's tightest turn.")] = 15.0,
-    max_pitch: Annotated[float, Option(metavar="DEGREES", help="Of a climb or dive.")] = 15.0,
-    surface_every: Annotated[
-        float, Option(metavar="MINUTES", help="Between position fixes.")
-    ] = Timing.surface_every / 60,
-    patience: Annotated[
-        float, Option(metavar="SECONDS", help="End after this long with no daemon or samples.")
-    ] = Timing.patience,
-    wait: Annotated[
-        float, Option(metavar="SECONDS", help="How long to wait for the vehicle to be ready.")
-    ] = Timing.wait,
-    min_battery: Annotated[
-        float, Option(metavar="PERCENT", min=0, max=100, help="Be home with this much left.")
-    ] = 30.0,
-    return_within: Annotated[float, _metres("Come back in from this far outside the area.")] = 50.0,
-    hold: Annotated[
-        float, Option(metavar="MINUTES", help="Hold the position this long at the end.")
-    ] = 0.0,
-    dry_run: Annotated[bool, Option("--dry-run", help="Check, and command nothing.")] = False,
-    system: Annotated[str | None, Option(help="The vehicle, by name or number.")] = None,
-    imc_id: Annotated[str, Option(metavar="NUMBER", help="This program's IMC id.")] = "0x4123",
     variable: connection.Variable = None,
+    dry_run: Annotated[bool, main("Check, and command nothing.", names="--dry-run")] = False,
+    min_depth: Annotated[
+        float | None, _water("The survey's least depth. Default: 0.5.", "METRES")
+    ] = None,
+    clearance: Annotated[
+        float | None,
+        _water("Kept above the sea floor. Default: 3 if measured, 1 by the chart.", "METRES"),
+    ] = None,
+    margin: Annotated[
+        float, _water("Kept from land, and from the edges of the grid and the area.", "METRES")
+    ] = 15.0,
+    max_current: Annotated[float, _water("The strongest current that you expect.", "M/S")] = 0.5,
+    surface_every: Annotated[
+        float, _water("The longest time between position fixes.", "MINUTES")
+    ] = Timing.surface_every / 60,
+    return_within: Annotated[
+        float, _water("Come back in from this far outside the area.", "METRES")
+    ] = 50.0,
+    speed: Annotated[float, _vehicle(f"The speed to command, at most {MAX_SPEED:g}.", "M/S")] = 1.2,
+    turn_radius: Annotated[float, _vehicle("The radius of its tightest turn.", "METRES")] = 15.0,
+    max_pitch: Annotated[float, _vehicle("Its steepest climb or dive.", "DEGREES")] = 15.0,
+    system: Annotated[
+        str | None, _vehicle("Its name or number. Default: the only one.", "NAME")
+    ] = None,
+    imc_id: Annotated[
+        str, _vehicle("The IMC id by which it knows this program.", "NUMBER")
+    ] = "0x4123",
+    wait: Annotated[
+        float, _ends("How long to wait for the vehicle to be ready.", "SECONDS")
+    ] = Timing.wait,
+    patience: Annotated[
+        float, _ends("End after this long with no daemon or samples.", "SECONDS")
+    ] = Timing.patience,
+    min_battery: Annotated[
+        float, _ends("Be home with this much charge left.", "PERCENT", min=0, max=100)
+    ] = 30.0,
+    hold: Annotated[float, _ends("Hold the position this long at the end.", "MINUTES")] = 0.0,
     requests: connection.Requests = REQUESTS,
     key: connection.SecretKey = None,
     server_key: connection.ServerKey = None,
@@ -99,8 +116,8 @@ def imc(
         raise InputError(f"--speed must be above 0 and at most {MAX_SPEED:g} metres a second")
     if home is not None and not (abs(home[0]) <= 90 and abs(home[1]) <= 360):
         raise InputError("--home must be a latitude and a longitude, in degrees")
-    if front is not None and not math.isfinite(front):
-        raise InputError("--front must be a finite number")
+    if threshold is not None and not math.isfinite(threshold):
+        raise InputError("--threshold must be a finite number")
     limits = Limits(
         speed,
         max_depth=max_depth,
@@ -118,7 +135,7 @@ def imc(
     timing = Timing(60 * minutes, 60 * surface_every, wait, patience, 60 * hold)
     vehicle = connection.vehicle_address(address)
     orders = Orders(
-        vehicle, limits, timing, _imc_id(imc_id), system, area, home, front, return_within
+        vehicle, limits, timing, _imc_id(imc_id), system, area, home, threshold, return_within
     )
     keys = connection.client_keys(key, server_key)
     steering = Steering(orders, lambda: Client(requests, 2.0, 1, keys, variable))

@@ -3,17 +3,18 @@
 from contextlib import suppress
 from typing import Annotated
 
-from typer import Option
-
 from auvspde.errors import InputError, require_extra
 from auvspde_service.client import Client
 from auvspde_service.commands import connection
+from auvspde_service.commands.help import main
 from auvspde_service.protocol.endpoints import REQUESTS
 
 
 def watch(
+    port: Annotated[
+        int, main("The page's port, on loopback; 0 picks a free one.", "PORT", min=0, max=65535)
+    ] = 8555,
     requests: connection.Requests = REQUESTS,
-    port: Annotated[int, Option(min=0, max=65535, help="On loopback; 0 picks a free one.")] = 8555,
     key: connection.SecretKey = None,
     server_key: connection.ServerKey = None,
 ) -> None:

@@ -2,11 +2,10 @@
 
 from typing import Annotated
 
-from typer import Option
-
 from auvspde import InputError, Refused
 from auvspde_service.client import Client
 from auvspde_service.commands import connection, flags
+from auvspde_service.commands.help import main
 from auvspde_service.commands.terminal import print_result, remark
 from auvspde_service.protocol.endpoints import REQUESTS
 
@@ -17,25 +16,29 @@ _SECONDS, _REBUILD_SECONDS = 60.0, 3600.0
 def withdraw(
     first: Annotated[
         str | None,
-        Option("--from", metavar="TIME", help="The first time to take back: Unix or ISO 8601."),
+        main(
+            "The first time to take back, in Unix seconds or ISO 8601. Default: the oldest.",
+            "TIME",
+            "--from",
+        ),
     ] = None,
     last: Annotated[
-        str | None, Option("--until", metavar="TIME", help="The last one. Default: the newest.")
+        str | None, main("The last time to take back. Default: the newest.", "TIME", "--until")
     ] = None,
     ids: Annotated[
-        list[str] | None, Option("--id", help="Or a measurement's id; repeatable.")
+        list[str] | None, main("In place of times, a measurement's id; repeatable.", "ID", "--id")
     ] = None,
     rebuild: Annotated[
-        bool, Option("--rebuild", help="Rebuild from the journal, if they have left the window.")
+        bool, main("Rebuild from the journal, if they have left the window.", names="--rebuild")
     ] = False,
     source: Annotated[
-        str | None, Option(metavar="NAME", help="Another vehicle's. Default: this one's.")
+        str | None, main("The vehicle that measured them. Default: this one.", "NAME")
     ] = None,
     variable: connection.Variable = None,
+    as_json: flags.Json = False,
     requests: connection.Requests = REQUESTS,
     key: connection.SecretKey = None,
     server_key: connection.ServerKey = None,
-    as_json: flags.Json = False,
 ) -> None:
     """Take bad measurements back out of a running daemon's maps."""
     from auvspde_service.mission.settings import unix_seconds
@@ -43,7 +46,7 @@ def withdraw(
     if bool(ids) == (first is not None or last is not None):
         raise InputError("give either a span of time, with --from and --until, or --id")
     try:
-        span = [None if at is None else unix_seconds(at) for at in (first, last)]
+        span = [None if time is None else unix_seconds(time) for time in (first, last)]
     except ValueError:
         raise InputError("--from and --until take Unix seconds or ISO 8601") from None
     seconds, keys = (
@@ -59,6 +62,6 @@ def withdraw(
             )
         except Refused as refusal:
             raise InputError(str(refusal).replace("with rebuild", "with --rebuild")) from None
-    print_result({name: reply[name] for name in reply if name != "ok"}, as_json)
+    print_result({name: value for name, value in reply.items() if name != "ok"}, as_json)
     if not reply["withdrawn"]:
         remark("warning: nothing was withdrawn: no accepted measurement that remains fits")

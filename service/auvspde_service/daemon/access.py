@@ -53,11 +53,11 @@ class Access:
             authenticator.bind("inproc://zeromq.zap.01")
             self.readers[authenticator] = partial(self._authenticate, authenticator)
         elif settings.server_key or settings.client_keys:
-            raise InputError("CURVE needs both --server-key and --client-keys")
+            raise InputError("CURVE needs both --key and --client-keys")
         for endpoint in (settings.requests, settings.publish):
             if not (_is_local(endpoint) or self._pair or settings.insecure):
                 raise InputError(
-                    f"{endpoint} is open to others: give --server-key and --client-keys "
+                    f"{endpoint} is open to others: give --key and --client-keys "
                     "(see auvspde keygen), or --insecure"
                 )
 

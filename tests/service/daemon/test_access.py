@@ -53,7 +53,7 @@ def test_a_client_without_a_peer_gives_up_in_time_and_the_daemon_says_why(serve,
     server, secret = generate(tmp_path / "vehicle")
     listed = Keys(generate(tmp_path / "clients" / "planner")[1], server)
     stranger, strangers_secret = generate(tmp_path / "stranger")
-    daemon = serve("--server-key", secret, "--client-keys", tmp_path / "clients")
+    daemon = serve("--key", secret, "--client-keys", tmp_path / "clients")
     ways = [
         (daemon.requests, Keys(strangers_secret, server)),
         (daemon.requests, None),

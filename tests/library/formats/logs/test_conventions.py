@@ -138,7 +138,7 @@ def test_a_wrong_positive_attribute_yields_to_the_numbers(tmp_path):
 )
 def test_a_unit_in_doubt_is_refused_with_the_way_out(table, changed, way_out, role, first):
     variable = "temperature" if role == "value" else "salinity"
-    with pytest.raises(InputError, match=f"--unit '?{way_out}"):
+    with pytest.raises(InputError, match=f"--column-unit '?{way_out}"):
         table(changed, variable=variable)
     log = table(changed, variable=variable, units=dict([way_out.split("=")]))
     assert column(log, role)[0] == pytest.approx(first, abs=1e-6)

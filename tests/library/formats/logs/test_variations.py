@@ -64,7 +64,7 @@ def test_a_date_and_a_time_of_day_in_any_columns(read, names, pattern):
 
 def test_hours_as_numbers(read):
     lines = ["Date,Hour,Lat,Lon,Sal", "2030-03-14,9.10,55,3,34", "2030-03-14,9.50,55,3,34"]
-    with pytest.raises(InputError, match=r"--unit time=h or --unit time=hh\.mm"):
+    with pytest.raises(InputError, match=r"--column-unit time=h or --column-unit time=hh\.mm"):
         read(lines)
     for unit, minutes in (("h", [6, 30]), ("hh.mm", [10, 50])):
         readings = read(lines, units={"time": unit})[1]
