@@ -2,9 +2,11 @@
 
 import json
 import os
+import socket
 import subprocess
 import sys
 import time
+import weakref
 from pathlib import Path
 
 import msgpack
@@ -67,10 +69,23 @@ class Daemon:
 
     def __init__(self, emulator, state, *flags, requests=ANY_PORT, publish=ANY_PORT, **options):
         self.emulator, self.state, self.flags = emulator, Path(state), flags
-        self.requests, self.publish = requests, publish
+        self.requests, self.publish = self._reserved(requests), self._reserved(publish)
         self.log = self.state.with_suffix(".log")
         self._options = {**options, "env": os.environ | options.get("env", {})}
         self.start()
+
+    def _reserved(self, endpoint):
+        """A port that no other test is given, even while this daemon is down.
+
+        Linux hands out no port that is bound, yet lets the daemon share one that nobody listens on.
+        """
+        if endpoint != ANY_PORT:
+            return endpoint
+        holder = socket.socket()
+        weakref.finalize(self, holder.close)
+        holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        holder.bind(("127.0.0.1", 0))
+        return f"tcp://127.0.0.1:{holder.getsockname()[1]}"
 
     def start(self):
         arguments = ["serve", self.emulator, "--state", self.state, *self.flags]
