@@ -61,6 +61,14 @@ class PredictReply(TypedDict):
     informed: NotRequired[bool]
 
 
+class WithdrawReply(TypedDict):
+    seq: int
+    step: int
+    durable: bool
+    withdrawn: int
+    unknown: int
+
+
 class _Connection:
     def close(self) -> None:
         raise NotImplementedError
@@ -76,6 +84,11 @@ class _Connection:
 
 class Client(_Connection):
     """Each call waits `timeout` seconds, sends again up to `retries` times, then raises `NoReply`.
+
+    `tick`, `information`, `excursion`, `score` and `sample` return a bare number or array. The
+    other requests return their reply as a dictionary, as `request` does for any of them. A map
+    is a numpy array, `[ny, nx]` or `[nz, ny, nx]` with levels, and NaN where there is no water.
+    It waits longer for a long query, as long as the daemon is alive.
 
     An error reply raises `Refused`, with the error's code as its `reason`. Not for use from
     several threads at once. With `variable`, it speaks of that one and not the daemon's first.
@@ -95,12 +108,18 @@ class Client(_Connection):
         self._socket = self._open()
 
     def close(self) -> None:
+        """Close the connection, as leaving a `with` block does."""
         self._socket.close()
 
     def observe(
         self, measurements: Iterable[Mapping[str, Any]], details: bool = False, field: bool = False
     ) -> ObserveReply:
-        """A measurement without an `id` is given one, so that sending it again is safe."""
+        """Send measurements, each a place with a `value`.
+
+        Returns a dictionary of `seq`, `step`, `durable`, one of `results` for each measurement,
+        and `field` if asked. A rejection is such a result, and raises nothing. A measurement
+        without an `id` is given one, so that the client's own retries are safe.
+        """
         batch = [
             {**item, "id": secrets.token_hex(16)} if item.get("id") is None else dict(item)
             for item in measurements
@@ -110,7 +129,7 @@ class Client(_Connection):
         return cast(ObserveReply, reply)
 
     def tick(self, time: float | None = None, step: int | None = None, force: bool = False) -> int:
-        """Move the mission clock, and return the present step."""
+        """Move the mission clock. Returns the present step, as a bare number."""
         return int(self.request("tick", time=time, step=step, force=force)["step"])
 
     def withdraw(
@@ -121,49 +140,66 @@ class Client(_Connection):
         last_time: float | None = None,
         rebuild: bool = False,
         source: str | None = None,
-    ) -> dict[str, Any]:
-        """Take measurements back, by id or by a span of time. Old ones need a `rebuild`."""
+    ) -> WithdrawReply:
+        """Take measurements back, by id or by a span of time. Old ones need a `rebuild`.
+
+        Returns a dictionary that counts those `withdrawn`, and the ids that are `unknown`.
+        """
         span = {"first_time": first_time, "last_time": last_time}
         listed = None if ids is None else [ids] if isinstance(ids, str) else list(ids)
-        return self.request("withdraw", ids=listed, rebuild=rebuild, source=source, **span)
+        reply = self.request("withdraw", ids=listed, rebuild=rebuild, source=source, **span)
+        return cast(WithdrawReply, reply)
 
     def digest(
         self, since: int = 0, bytes: int = 340, mission: int | None = None
     ) -> dict[str, Any]:
-        """`data` for `merge`, of its own measurements after `since`; and `seq` and `mission`.
+        """Returns a dictionary whose `data`, for `merge`, packs its measurements after `since`.
 
-        Give those two back next time. If the mission has changed, `since` counts as 0.
+        Give its `seq` and `mission` back next time. In another mission, `since` counts as 0.
         """
         cursor = {"since": since} | ({} if mission is None else {"mission": mission})
         return self.request("digest", bytes=bytes, **cursor)
 
     def merge(self, data: bytes) -> ObserveReply:
+        """Take in another daemon's digest. Returns a dictionary like that of `observe`."""
         return cast(ObserveReply, self._long_query("merge", data=data))
 
     def status(self) -> dict[str, Any]:
+        """Returns a dictionary of the clock, window, counts and `health`: see docs/protocol.md."""
         return self.request("status")
 
     def site(self) -> dict[str, Any]:
-        """`x`, `y`, `water` and `depth_band`, and `lat`, `lon` and `depths` where there are any."""
+        """Returns a dictionary of the cell centres `x` and `y`, and the boolean map `water`.
+
+        It also has `anomaly_variance`, `has_mean` and `depth_band`, and `lat`, `lon` and `depths`
+        where there are any.
+        """
         reply = self.request("site")
         return reply | {"water": reply["water"] > 0}
 
     def information(self) -> Floats:
-        """For each cell and level, the variance that one sample there would remove now."""
+        """Returns a bare map of how much variance one sample in each cell would remove now."""
         return self._long_query("information")["variance_reduction"]
 
     def field(self, step: int | None = None) -> FieldReply:
+        """Returns a dictionary with the maps `mean` and `variance` at `step` (default: now)."""
         return cast(FieldReply, self.request("field", step=step))
 
     def predict(
         self, places: Iterable[PlaceLike], covariance: bool = False, noise: bool = False
     ) -> PredictReply:
+        """Returns a dictionary with a `mean` and a `variance` for each place.
+
+        It has `covariance`, `[places, places]`, if asked. With `noise`, the variance is that of
+        one sample. Below a cell's deepest wet level, however far, the answer is that level's.
+        """
         # Left out unless it is wanted, for daemons that do not know it.
         options = {"covariance": covariance} | ({"noise": True} if noise else {})
         send = self._long_query if covariance else self.request
-        return cast(PredictReply, send("predict", places=_on_wire(places), **options))
+        return cast(PredictReply, send("predict", places=_on_wire(places, "places"), **options))
 
     def excursion(self, threshold: float, step: int | None = None) -> Floats:
+        """Returns a bare map of the probability of exceeding `threshold` at `step`, or now."""
         return self.request("excursion", threshold=threshold, step=step)["probability"]
 
     def score(
@@ -173,19 +209,31 @@ class Client(_Connection):
         target_step: int | None = None,
         threshold: float | None = None,
     ) -> Floats:
+        """Returns a bare array of what each candidate, a list of places, would teach.
+
+        Give `target_step`, the step whose map is judged: usually the one in which the paths end.
+        It defaults to now, and a future path says little about the present map.
+
+        `variance_reduction` is the variance that the samples would remove: the highest is best.
+        `eibv` is the doubt left about which cells exceed `threshold`: the lowest is best.
+        One bad place fails them all, and `candidates.1.0` in the message is `candidates[1][0]`.
+        """
         return self._long_query(
             "score",
-            candidates=[_on_wire(candidate) for candidate in candidates],
+            candidates=[
+                _on_wire(places, f"candidates.{index}") for index, places in enumerate(candidates)
+            ],
             criterion=criterion,
             target_step=target_step,
             threshold=threshold,
         )["scores"]
 
     def sample(self, count: int, step: int | None = None, seed: int | None = None) -> Floats:
+        """Returns a bare array of `count` maps, drawn from the field at `step` (default: now)."""
         return self._long_query("sample", count=count, step=step, seed=seed)["samples"]
 
     def request(self, op: str, **fields: Any) -> dict[str, Any]:
-        """Send any request. Fields that are None are left out."""
+        """Send any request, without the fields that are None. Returns the whole reply."""
         return self._exchange(op, fields, patience=0.0)
 
     def _long_query(self, op: str, **fields: Any) -> dict[str, Any]:
@@ -260,7 +308,8 @@ class Subscriber(_Connection):
     """Listens to the publications named in `topics`, from a thread of its own.
 
     It holds the newest 24 that have not been read or, with `newest_only`, the newest of each
-    topic. When the daemon has said nothing for `silence` seconds, it connects afresh.
+    topic. When the daemon has said nothing for `silence` seconds, it connects afresh: raise
+    that on a link so slow that one forecast takes longer.
     """
 
     def __init__(
@@ -280,10 +329,11 @@ class Subscriber(_Connection):
         weakref.finalize(self, self._listener.stop)
 
     def close(self) -> None:
+        """Stop listening, as leaving a `with` block does."""
         self._listener.close()
 
     def receive(self, timeout: float = 5.0) -> tuple[str, dict[str, Any]]:
-        """The next topic and its content. Raises `NoReply` after `timeout` seconds."""
+        """Returns the next topic and its content. Raises `NoReply` after `timeout` seconds."""
         publication = self._listener.take(timeout)
         if publication is None:
             raise NoReply(f"nothing was published for {timeout:g} s")
@@ -309,11 +359,14 @@ def _connect(
     return socket
 
 
-def _on_wire(places: Iterable[PlaceLike]) -> list[Mapping[str, Any]]:
-    return [place if isinstance(place, Mapping) else _named(place) for place in places]
+def _on_wire(places: Iterable[PlaceLike], path: str) -> list[Mapping[str, Any]]:
+    return [
+        place if isinstance(place, Mapping) else _named(place, f"{path}.{index}")
+        for index, place in enumerate(places)
+    ]
 
 
-def _named(place: Sequence[Any] | np.ndarray) -> dict[str, Any]:
+def _named(place: Sequence[Any] | np.ndarray, path: str) -> dict[str, Any]:
     try:
         ix, iy, step = place[:3] if len(place) == 4 else place
         depth = place[3] if len(place) == 4 else None
@@ -323,9 +376,8 @@ def _named(place: Sequence[Any] | np.ndarray) -> dict[str, Any]:
             return named if depth is None else named | {"depth": depth}
     except (TypeError, ValueError, OverflowError):
         pass
-    raise Refused(
-        "invalid", "a place is whole numbers (ix, iy, step), those and a depth, or a mapping"
-    )
+    forms = "whole numbers (ix, iy, step), those and a depth, or a mapping"
+    raise Refused("invalid", f"{path}: a place is {forms}")
 
 
 def _plain(value: Any) -> Any:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from auvspde import Emulator, Posterior, Refused, excursion, information, score
-from auvspde.posterior.places import resolve
+from auvspde.posterior.places import PlaceLike, resolve
 from auvspde.types import Floats
 from auvspde.work import Work, finish
 from auvspde_service.mission.variable import Variable
@@ -55,7 +55,7 @@ def answer(variable: Variable, request: messages.Message) -> dict[str, Any]:
         case messages.Information():
             reply = {"step": posterior.now, "variance_reduction": information(posterior)}
         case messages.Predict():
-            places = _places(variable, request.places)
+            places = _places(variable, request.places, "places")
             prediction = posterior.predict(places, request.covariance, request.noise)
             reply = {name: array for name, array in vars(prediction).items() if array is not None}
         case messages.Excursion():
@@ -63,7 +63,10 @@ def answer(variable: Variable, request: messages.Message) -> dict[str, Any]:
             reply = {"step": step, "probability": excursion(posterior, request.threshold, step)}
         case messages.Score():
             step = posterior.check_step(request.target_step)
-            candidates = [_places(variable, places) for places in request.candidates]
+            candidates = [
+                _places(variable, places, f"candidates.{index}")
+                for index, places in enumerate(request.candidates)
+            ]
             scores = score(posterior, candidates, request.criterion, step, request.threshold)
             reply = {"target_step": step, "scores": scores}
         case messages.SampleQuery():
@@ -141,8 +144,23 @@ def _site(variable: Variable) -> dict[str, Any]:
     return reply | {"depth_band": site.depth_band}
 
 
-def _places(variable: Variable, places: list[messages.Location]) -> list[tuple[Any, ...]]:
-    if variable.posterior.start is None and any(place.time is not None for place in places):
+def _places(variable: Variable, places: list[messages.Location], path: str) -> list[PlaceLike]:
+    """A refusal begins with the place's path in the request, as that of a wrong field does."""
+    found = []
+    for index, place in enumerate(places):
+        try:
+            found.append(_place(variable, place))
+        except Refused as refusal:
+            raise Refused(refusal.reason, f"{path}.{index}: {refusal}") from None
+    return found
+
+
+def _place(variable: Variable, place: messages.Location) -> PlaceLike:
+    posterior, site = variable.posterior, variable.site
+    if posterior.start is None and place.time is not None:
         raise Refused("no_clock", "no time has been seen yet: give steps, or send a tick first")
-    found = (resolve(vars(place), variable.site, variable.posterior.start) for place in places)
-    return [(*place, depth) for place, depth in found]
+    (ix, iy, step), depth = resolve(vars(place), site, posterior.start)
+    # The posterior checks these too, but cannot say which place it refuses.
+    posterior.check_step(step)
+    site.depth_weights(ix, iy, depth)
+    return ix, iy, step, depth
