@@ -22,13 +22,13 @@ _Effect = list[tuple[Row, float]]
 
 
 def excursion(posterior: Posterior, threshold: float, step: int | None = None) -> Floats:
-    """The map of the probability that the field at `step` (default: now) exceeds `threshold`."""
+    """Returns the map of the probability of exceeding `threshold` at `step` (default: now)."""
     field = posterior.field(step)
     return ndtr(_excess(posterior, field, threshold))
 
 
 def information(posterior: Posterior) -> Floats:
-    """The map of `variance_reduction` for one sample in each cell, and at each level, now."""
+    """Returns the map of `variance_reduction` for one sample in each cell and level, now."""
     site = posterior.emulator.site
     reductions, observed = posterior.first_sample_reductions()
     # A further sample only revises an observation, which the closed form does not cover.
@@ -46,9 +46,12 @@ def score(
     target_step: int | None = None,
     threshold: float | None = None,
 ) -> Floats:
-    """Score each candidate, a list of places with one sample at each, jointly.
+    """Returns a score for each candidate, a list of places that are sampled once each, jointly.
 
-    Both criteria are sums over the wet cells at `target_step` (default: now).
+    Give `target_step`, the step whose map is judged: usually the one in which the paths end. It
+    defaults to now, and a future path says little about the present map.
+
+    Both criteria are sums over the wet cells of that map.
     `variance_reduction` is the variance that the samples would remove: higher is better.
     `eibv` is the expected Bernoulli variance `p (1 − p)` of lying above `threshold` that they
     would leave: lower is better.

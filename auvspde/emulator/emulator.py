@@ -84,6 +84,7 @@ class Emulator:
 
     @cached_property
     def vertical_root(self) -> Floats:
+        """A square root of V, the covariance between levels."""
         return level_root(self.vertical, self.site, "the vertical covariance")
 
     @cached_property
@@ -93,6 +94,7 @@ class Emulator:
 
     @cached_property
     def design(self) -> Design:
+        """How the covariates and bias terms enter the field."""
         return Design(self.site, self.bias)
 
     @cached_property
@@ -102,6 +104,7 @@ class Emulator:
 
     @cached_property
     def water_nodes(self) -> Ints:
+        """`[water cells]`: each one's node in the model."""
         return self.nodes[self.site.water]
 
     @property
@@ -112,7 +115,7 @@ class Emulator:
         return min(MAX_STEP, int(math.log(_MAX_GROWTH) / (2 * math.log(self.tail.radius))))
 
     def prior_variance(self, step: int) -> Floats:
-        """The map of the variance before any measurement, with bias and covariates, no nugget."""
+        """Returns the map of the prior's variance, with bias and covariates but no nugget."""
         if not 0 <= step <= self.last_step:
             raise InputError(f"step {step} is not 0 to {self.last_step}")
         factor = None
@@ -128,14 +131,14 @@ class Emulator:
         return RELATIVE_TOLERANCE * min(self.nugget, float(self.variances.min()))
 
     def horizontal_variance(self, step: int, tail_factor: Floats | None) -> Floats:
-        """The variance of u in the water cells, given the tail's factor if `step` has one."""
+        """Returns the variance of u in the water cells, given any tail's factor at `step`."""
         variance = self.variances[min(step, len(self.variances) - 1)]
         if tail_factor is None:
             return variance
         return variance + diagonal(tail_factor)[self.water_nodes]
 
     def level_covariances(self, step: int, horizontal: Floats, offset: int = 0) -> Floats:
-        """`[levels − offset, water cells]`: each level's prior covariance with `offset` below."""
+        """Returns `[levels − offset, water cells]`: prior covariances with `offset` levels down."""
         anomaly = np.diagonal(self.vertical, offset)[:, None] * horizontal
         return anomaly + self.design.covariance(step, offset)
 

@@ -47,20 +47,23 @@ class Georeference:
     def rotated(
         cls, lat: float, lon: float, degrees: float, x: Floats, y: Floats
     ) -> "Georeference":
-        """Cell `[0, 0]` at `lat`, `lon`, and the x axis `degrees` anticlockwise from east."""
+        """Returns the georeference that has cell `[0, 0]` at `lat`, `lon`.
+
+        Its x axis points `degrees` anticlockwise from east.
+        """
         offsets = ((x - x[0]) + 1j * (y - y[0])[:, None]) * np.exp(1j * np.radians(degrees))
         meridian, across = earth_radii(lat)
         lats = lat + np.degrees(offsets.imag / meridian)
         return cls(lats, lon + np.degrees(offsets.real / (across * np.cos(np.radians(lats)))))
 
     def locate(self, lat: float, lon: float) -> tuple[float, float]:
-        """Fractional `(ix, iy)`, extrapolated outside the grid."""
+        """Returns fractional `(ix, iy)`, extrapolated outside the grid."""
         target = complex(self._project(np.float64(lat), np.float64(lon)))
         ny, nx = self.lat.shape
         return invert_bilinear(self._plane, target, (nx - 1) / 2, (ny - 1) / 2)
 
     def distance_metres(self, lat: float, lon: float) -> float:
-        """Great-circle distance to the nearest cell centre."""
+        """Returns the great-circle distance to the nearest cell centre."""
         lats, own = np.radians(self.lat), math.radians(lat)
         haversine = (
             np.sin((lats - own) / 2) ** 2

@@ -36,7 +36,7 @@ def prepare(
     roughness: float = 1.0,
     information: bool | None = None,
 ) -> Emulator:
-    """Make an emulator from a discretized model. `nodes` is usually `Grid.nodes`.
+    """Returns an emulator made from a discretized model. `nodes` is usually `Grid.nodes`.
 
     A site with levels has bias terms unless `bias` is false. Without a `vertical_covariance` it
     gains a level at the surface, a nugget of at least a twentieth of the typical variance, and a
@@ -127,7 +127,7 @@ def prepare_model(
     bias: bool | None = None,
     information: bool | None = None,
 ) -> Emulator:
-    """Make an emulator, as `prepare` does, from a model in metres and seconds."""
+    """Returns an emulator made, as `prepare` does, from a model in metres and seconds."""
     dynamics = model.discretize(grid, site.step_seconds)
     maps = {}
     if isinstance(model, AdvectionDiffusion):

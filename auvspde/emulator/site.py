@@ -76,6 +76,7 @@ class Site:
 
     @property
     def shape(self) -> tuple[int, int]:
+        """`(ny, nx)`."""
         return len(self.y), len(self.x)
 
     @cached_property
@@ -90,6 +91,7 @@ class Site:
 
     @property
     def map_shape(self) -> tuple[int, ...]:
+        """`(ny, nx)`, or `(nz, ny, nx)` with levels."""
         return self.shape if self.depths is None else (self.levels, *self.shape)
 
     @cached_property
@@ -113,11 +115,14 @@ class Site:
         return self.wet.reshape(-1, *self.shape)[:, self.water]
 
     def mean_at(self, step: int, start: float | None = None) -> Floats:
-        """The prior mean of the wet cells. `start` is the Unix time of step 0, if it is known."""
+        """Returns the prior mean of the wet cells.
+
+        `start` is the Unix time of step 0, if it is known.
+        """
         return self.level_means(step, start)[self.wet_levels]
 
     def level_means(self, step: int, start: float | None = None) -> Floats:
-        """`mean_at` as `[levels, water cells]`, with zeros under the sea floor."""
+        """Returns `mean_at` as `[levels, water cells]`, with zeros under the sea floor."""
         if self.mean_times is None:
             return self.at_step(self.mean_series, step)
         time = (self.mean_times[0] if start is None else start) + step * self.step_seconds
@@ -131,7 +136,7 @@ class Site:
         return np.nan_to_num(maps[..., self.water].astype(float), posinf=0, neginf=0)
 
     def design_at(self, step: int) -> Floats:
-        """`[water cells, p]` covariates, scaled so that their coefficients are standard normal."""
+        """Returns `[water cells, p]` covariates, scaled for standard normal coefficients."""
         return self.at_step(self._designs, step)
 
     @cached_property
@@ -141,23 +146,23 @@ class Site:
         return np.where(bounds > 0, bounds, 1.0)
 
     def at_step(self, series: Floats, step: int) -> Floats:
-        """The slice that holds at `step`."""
+        """Returns the slice that holds at `step`."""
         return series[step % len(series) if self.cyclic else min(step, len(series) - 1)]
 
     def to_map(self, values: Floats) -> Floats:
-        """Spread `[..., wet cells]` over maps, with NaN on land and under the sea floor."""
+        """Returns `[..., wet cells]` spread over maps, with NaN on land and under the sea floor."""
         maps = np.full(values.shape[:-1] + self.map_shape, np.nan)
         maps[..., self.wet] = values
         return maps
 
     def levels_to_map(self, values: Floats) -> Floats:
-        """`to_map` for `[..., levels, water cells]`, and several times quicker."""
+        """Returns maps as `to_map` does, but of `[..., levels, water cells]`, and quicker."""
         maps = values.take(self.water_index.ravel(), axis=-1)
         maps += self._blanks
         return maps.reshape(values.shape[:-2] + self.map_shape)
 
     def depth_weights(self, ix: int, iy: int, depth: float | None) -> Floats:
-        """`[levels]`: linear between levels, and constant beyond the cell's wet ones."""
+        """Returns `[levels]` weights: linear between levels, constant beyond a cell's wet ones."""
         if self.depths is None:
             return np.ones(1)
         if depth is None:
@@ -179,7 +184,7 @@ class Site:
         lat: float | None = None,
         lon: float | None = None,
     ) -> tuple[int, int]:
-        """The water cell `(ix, iy)` at `cell`, at `x` and `y`, or at `lat` and `lon`."""
+        """Returns the water cell `(ix, iy)` at `cell`, at `x` and `y`, or at `lat` and `lon`."""
         u, v = self.fractional_cell(cell=cell, x=x, y=y, lat=lat, lon=lon)
         if not (-0.5 <= u < len(self.x) - 0.5 and -0.5 <= v < len(self.y) - 0.5):
             raise Refused(
@@ -199,7 +204,7 @@ class Site:
         lat: float | None = None,
         lon: float | None = None,
     ) -> tuple[float, float]:
-        """As `locate`, but not rounded, and also on land and outside the grid."""
+        """Returns `(ix, iy)` as `locate` does, but unrounded, and also on land or off the grid."""
         u: float
         v: float
         if cell is not None:
@@ -218,7 +223,7 @@ class Site:
         return u, v
 
     def distance_metres(self, **position: Any) -> float:
-        """From a position, given as to `locate`, to the nearest cell centre."""
+        """Returns the distance from a position, given as to `locate`, to the nearest centre."""
         if "lat" in position and self.georeference is not None:
             return self.georeference.distance_metres(position["lat"], position["lon"])
         if "cell" in position:

@@ -43,7 +43,7 @@ def fit_emulator(
     checkpoint: Path | None = None,
     progress: Progress = no_progress,
 ) -> Emulator:
-    """Fit and prepare. The result's `provenance["fit"]` says whether the fit converged."""
+    """Returns a fitted, prepared emulator. Its `provenance["fit"]` says whether it converged."""
     given = settings or FitSettings()
     site, anomalies = _site_and_anomalies(field, given, depth_band)
     grid = Grid(len(site.x), len(site.y), *site.spacing, given.buffer, water=site.water)

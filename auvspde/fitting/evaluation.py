@@ -43,7 +43,9 @@ def evaluate(
     after: int = 0,
     starts: Sequence[float] | None = None,
 ) -> HeldOutScores:
-    """Each segment is a mission of its own, which is scored from step `after` to its end.
+    """Returns the emulator's scores on held-out `segments`.
+
+    Each segment is a mission of its own, which is scored from step `after` to its end.
 
     `segments` is `[count, steps, ny, nx]`, with the levels before `ny` if there are any; the tracks
     must then have depths. A mean that follows real time needs `starts`, each segment's Unix time.

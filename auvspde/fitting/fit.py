@@ -66,7 +66,7 @@ def fit_segments(
     checkpoint: Path | None = None,
     progress: Progress = no_progress,
 ) -> Fit:
-    """Fit zero-mean `segments`, `[count, steps, ny, nx]` with NaN where missing.
+    """Returns a `Fit` to zero-mean `segments`, `[count, steps, ny, nx]` with NaN where missing.
 
     `covariates` is `[p, ny, nx]` or `[steps, p, ny, nx]`, with standard normal coefficients, and
     `current` is `[2, ny, nx]`, in the grid's lengths per step. The fit is saved to `checkpoint` as

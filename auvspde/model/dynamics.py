@@ -36,6 +36,7 @@ class Dynamics:
 
     @property
     def size(self) -> int:
+        """The number of nodes, K."""
         return int(self.evolution.shape[0])
 
     @cached_property
@@ -45,10 +46,12 @@ class Dynamics:
 
     @cached_property
     def initial(self) -> Covariance:
+        """`Q_I⁻¹`, the covariance of `u[0]`."""
         return Covariance(self.initial_precision, "the initial precision")
 
     @cached_property
     def forcing(self) -> Covariance:
+        """`Q_w⁻¹`, the covariance of each `w[t]`."""
         return Covariance(self.forcing_precision, "the forcing precision")
 
     @cached_property
@@ -74,7 +77,7 @@ class Dynamics:
         return agree(initial, self.forcing_precision @ growth, _ROUNDING)
 
     def precision(self, steps: int) -> Sparse:
-        """The block-tridiagonal precision Q of `u[0], …, u[steps − 1]`."""
+        """Returns the block-tridiagonal precision Q of `u[0], …, u[steps − 1]`."""
         first = sp.csr_matrix(([1.0], ([0], [0])), (steps, steps))
         noise = sp.kron(sp.eye(steps - 1, steps, 1), self.evolution) - sp.kron(
             sp.eye(steps - 1, steps), sp.identity(self.size)
@@ -85,7 +88,7 @@ class Dynamics:
         return total
 
     def simulate(self, steps: int, count: int, rng: np.random.Generator) -> Floats:
-        """`[count, steps, K]` independent realizations."""
+        """Returns `[count, steps, K]` independent realizations."""
         states = [self.initial.draw(count, rng)]
         for _ in range(steps - 1):
             states.append(self.propagator.apply(states[-1] + self.forcing.draw(count, rng)))

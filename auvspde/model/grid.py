@@ -50,14 +50,17 @@ class Grid:
 
     @property
     def cell_area(self) -> float:
+        """`dx · dy`."""
         return self.dx * self.dy
 
     @property
     def x(self) -> Floats:
+        """`[nx]`: the cells' centres along x, without the buffer."""
         return self.x0 + self.dx * np.arange(self.nx, dtype=float)
 
     @property
     def y(self) -> Floats:
+        """`[ny]`: the cells' centres along y, without the buffer."""
         return self.y0 + self.dy * np.arange(self.ny, dtype=float)
 
     @cached_property
@@ -85,7 +88,7 @@ class Grid:
         return (np.column_stack([columns, rows]) - self.buffer).astype(float)
 
     def taper(self, points: Floats) -> Floats:
-        """1 in the area of interest, falling linearly to 0 at the buffer's outer edge."""
+        """Returns weights: 1 in the area of interest, falling linearly to 0 across the buffer."""
         if self.buffer == 0 or self.boundary == "periodic":
             return np.ones(len(points))
         outside = np.maximum(-0.5 - points, points - (np.array([self.nx, self.ny]) - 0.5))

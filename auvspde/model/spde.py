@@ -22,13 +22,13 @@ class Diffusion:
     anisotropy: tuple[Coefficient, Coefficient] = (0.0, 0.0)
 
     def tensor(self, grid: Grid, points: Floats) -> Floats:
-        """`[3, points]`: Hxx, Hyy and Hxy."""
+        """Returns `[3, points]`: Hxx, Hyy and Hxy."""
         gamma = evaluate(self.isotropic, grid, points, "diffusion", positive=True)
         vx, vy = (evaluate(part, grid, points, "anisotropy") for part in self.anisotropy)
         return np.array([gamma + vx * vx, gamma + vy * vy, vx * vy])
 
     def operator(self, grid: Grid) -> Sparse:
-        """`∇·H∇`, which is the paper's `A_H / V`."""
+        """Returns `∇·H∇`, which is the paper's `A_H / V`."""
         total = sp.csr_matrix((grid.size, grid.size))
         for axis, faces in enumerate(faces_of(grid)):
             tensor = self.tensor(grid, faces.points)
@@ -59,18 +59,19 @@ class Matern:
 
     @classmethod
     def with_range(cls, distance: float, sd: float) -> "Matern":
-        """The isotropic field of deviation `sd` whose correlation is 0.14 at `distance`."""
+        """Returns the isotropic field of deviation `sd` whose correlation is 0.14 at `distance`."""
         if not (distance > 0 and sd > 0):
             raise InputError("a Matérn field's range and sd must be positive")
         gamma = distance / (sd * np.sqrt(32 * np.pi))
         return cls(8 * gamma / distance**2, Diffusion(gamma))
 
     def operator(self, grid: Grid) -> Sparse:
-        """`κ² − ∇·H∇`."""
+        """Returns `κ² − ∇·H∇`."""
         damping = evaluate(self.damping, grid, grid.centres, "damping", positive=True)
         return sp.diags(damping) - self.diffusion.operator(grid)
 
     def precision(self, grid: Grid) -> Sparse:
+        """Returns the field's sparse precision matrix over the nodes of `grid`."""
         operator = self.operator(grid)
         return (grid.cell_area * operator.T @ operator).tocsr()
 
@@ -95,12 +96,12 @@ class AdvectionDiffusion:
     slack: float = 0.0
 
     def speed(self, grid: Grid, points: Floats, axis: int) -> Floats:
-        """One component of ω, untapered."""
+        """Returns one component of ω, untapered."""
         own = evaluate(self.velocity[axis], grid, points, "velocity")
         return own + evaluate(self.current[axis], grid, points, "current")
 
     def advection(self, grid: Grid) -> Sparse:
-        """`∇·(ω ·)`, tapered in the buffer, which is the paper's `A_ω / V`."""
+        """Returns `∇·(ω ·)`, tapered in the buffer, which is the paper's `A_ω / V`."""
         total = sp.csr_matrix((grid.size, grid.size))
         for axis, faces in enumerate(faces_of(grid)):
             speed = self.speed(grid, faces.points, axis)
@@ -108,7 +109,7 @@ class AdvectionDiffusion:
         return total
 
     def maps(self, grid: Grid) -> dict[str, Floats]:
-        """`velocity` (x, y) and `diffusion` (xx, yy, xy) at cell centres, each `[…, ny, nx]`."""
+        """Returns maps of `velocity` (x, y) and `diffusion` (xx, yy, xy), each `[…, ny, nx]`."""
         velocity = [self.speed(grid, grid.centres, axis) for axis in range(2)]
         return {
             "velocity": np.array(velocity)[:, grid.nodes],
@@ -116,6 +117,7 @@ class AdvectionDiffusion:
         }
 
     def discretize(self, grid: Grid, time_step: float = 1.0) -> Dynamics:
+        """Returns the model on `grid`, for steps of `time_step`, as sparse matrices."""
         if not (0 < time_step < np.inf and 0 < self.forcing_scale < np.inf):
             raise InputError("the time step and the forcing scale must be positive")
         damping = evaluate(self.damping, grid, grid.centres, "damping", positive=True)
@@ -143,7 +145,7 @@ class Separable:
     correlation: float
 
     def discretize(self, grid: Grid, time_step: float = 1.0) -> Dynamics:
-        """`time_step` is unused: the correlation is already per step."""
+        """Returns the model on `grid`. `time_step` is unused: the correlation is per step."""
         a = self.correlation
         if not 0 < abs(a) < 1:
             raise InputError("the correlation must lie between -1 and 1, and not be 0")

@@ -26,6 +26,7 @@ _SYMBOLS_ACROSS = 12
 
 
 def emulator_figure(emulator: Emulator) -> Figure:
+    """Returns a figure with maps of the emulator's prior, and of its transport if it has any."""
     site, coefficients = emulator.site, emulator.coefficients
     has_transport = {"velocity", "diffusion"} <= coefficients.keys()
     count, columns = (8, 4) if has_transport else (6, 3)

@@ -34,7 +34,9 @@ def mission_figure(
     dive: Dive | None = None,
     estimates: Mapping[int, Floats] | None = None,
 ) -> Figure:
-    """The four maps are the site's, of which the top level is drawn. `track` is `[n, 2]` in metres.
+    """Returns a figure of a mission.
+
+    The four maps are the site's, of which the top level is drawn. `track` is `[n, 2]` in metres.
 
     With `dive`, and the `estimates` by step, a section along the track goes underneath.
     """

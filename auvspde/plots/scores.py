@@ -11,7 +11,10 @@ from auvspde.types import Floats
 
 
 def scores_figure(scores: Mapping[str, Floats], units: str) -> Figure:
-    """Each value is `[segments, paths, 3]`: RMSE, CRPS and coverage. Bands span the paths' sd."""
+    """Returns a figure of held-out scores.
+
+    Each value is `[segments, paths, 3]`: RMSE, CRPS and coverage. Bands span the paths' sd.
+    """
     figure = Figure((13, 4), dpi=100, layout="constrained")
     labels = f"RMSE ({units})", f"CRPS ({units})", "share inside the 95% interval"
     panels = figure.subplots(1, 3)

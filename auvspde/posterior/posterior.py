@@ -133,6 +133,7 @@ class Posterior:
 
     @property
     def start(self) -> float | None:
+        """The Unix time of step 0, or None if it is not known."""
         return self._start
 
     @start.setter
@@ -154,6 +155,7 @@ class Posterior:
 
     @property
     def variance_scale(self) -> float:
+        """The learned factor on the model's variances, which every result includes."""
         return self._calibration().scale
 
     @property
@@ -188,7 +190,7 @@ class Posterior:
         depth: float | None = None,
         predict: bool = True,
     ) -> CellStep:
-        """Take in one sample, advancing to `step` if that is later than now.
+        """Take in one sample, advancing to a later `step`. Returns the `CellStep` that it joined.
 
         Samples of past steps are only noted, and are caught up with in one pass when a result is
         needed. Without `predict`, which changes no map or scale, the prediction may be NaN.
@@ -233,7 +235,7 @@ class Posterior:
     def hindsight(
         self, samples: Iterable[Sample], steps: Sequence[int], most_bytes: float = SMOOTHING_BYTES
     ) -> Iterator[tuple[Field, int | None]]:
-        """The maps of any increasing past `steps`, given again all the `samples` that this has had.
+        """Yields the maps of increasing past `steps`, given again all the `samples` so far.
 
         With each comes None if it has them all. Where that would take more than `most_bytes`, it
         is the number of later steps that it has, besides all that the samples say of the bias.
@@ -285,7 +287,7 @@ class Posterior:
         self._averages.retire(self.steps.start)
 
     def field(self, step: int | None = None) -> Field:
-        """The maps at `step` (default: now)."""
+        """Returns the maps at `step` (default: now)."""
         step = self.check_step(step)
         finish(self.upkeep.catch_up())
         return self._as_field(step, *self._maps(step))
@@ -293,7 +295,11 @@ class Posterior:
     def predict(
         self, places: Sequence[PlaceLike], covariance: bool = False, noise: bool = False
     ) -> Prediction:
-        """The field at `places`, interpolated in depth; with `noise`, one sample at each."""
+        """Returns a `Prediction` of the field at `places`; with `noise`, of one sample at each.
+
+        Depths between levels are interpolated. Below a cell's deepest wet level, however far, the
+        answer is that level's, and likewise above the top one.
+        """
         rows, among = self._rows(places), None
         if covariance and rows.size:
             mean, among, _ = self._engine.joint(rows)
@@ -315,7 +321,7 @@ class Posterior:
     def covariances(
         self, places: Sequence[PlaceLike], step: int | None = None
     ) -> tuple[Floats, Floats]:
-        """The covariance among `places`, and `[wet cells, places]` with the map at `step`.
+        """Returns the covariance among `places`, and `[wet cells, places]` with the map at `step`.
 
         Without a `step`, the second has no rows.
         """
@@ -327,7 +333,7 @@ class Posterior:
         return np.outer(factors, factors) * among, with_map * factors
 
     def sample(self, count: int, step: int | None = None, seed: int | None = None) -> Floats:
-        """`count` maps drawn from the field at `step` (default: now)."""
+        """Returns `count` maps drawn from the field at `step` (default: now)."""
         step, rng = self.check_step(step), np.random.default_rng(seed)
         if count < 1:
             raise Refused("invalid", "count must be at least 1")
@@ -339,7 +345,7 @@ class Posterior:
         return site.levels_to_map(self._prior_mean(step) + anomaly + spread)
 
     def bias(self) -> LearnedBias | None:
-        """What has been learned of the mean's error, if the emulator has bias terms."""
+        """Returns what has been learned of the mean's error, if the emulator has bias terms."""
         if self.emulator.bias is None:
             return None
         reader, (mean, covariance) = self.emulator.design.bias_reader(), self._engine.coefficients()
@@ -349,20 +355,20 @@ class Posterior:
         return LearnedBias(*profile, float(mean[-1]), float(sd[-1]))
 
     def precision_gain(self, place: PlaceLike, samples: int = 1) -> float:
-        """What more samples would add to the precision of the observation at `place`."""
+        """Returns what more samples would add to the precision of the observation at `place`."""
         level = self._row(place).key.level
         gain = sum(precision for _, precision in self.effect([place] * samples))
         return gain / float(self.level_scales[level])
 
     def check_step(self, step: int | None) -> int:
-        """`step`, or now; refused if it is outside the window."""
+        """Returns `step`, or now; refused if it is outside the window."""
         step = self.now if step is None else int(step)
         if step not in self.steps:
             raise Refused("outside_window", f"step {step} is outside the window, {self._span}")
         return step
 
     def snapshot(self) -> dict[str, Any]:
-        """The state, as numbers and arrays, for `restore` on a new posterior of equal settings."""
+        """Returns the state, as numbers and arrays, for `restore` under equal settings."""
         parts = {"offset": self._offset, "engine": self._engine.snapshot()}
         return {"version": upgrade.VERSION, "now": self.now, **parts, **self._averages.snapshot()}
 
@@ -377,13 +383,13 @@ class Posterior:
         self._engine.restore(snapshot["engine"], snapshot["now"], observations)
 
     def noise(self, seen: CellStep) -> float:
-        """The model's variance of an observation about the field."""
+        """Returns the model's variance of an observation about the field."""
         return self._averages.noise(seen.level, seen.count)
 
     # The next three are what `planning` is built on.
 
     def effect(self, places: Sequence[PlaceLike]) -> list[tuple[Row, float]]:
-        """What one more sample at each of `places` would add to the precision."""
+        """Returns what one more sample at each of `places` would add to the precision."""
         averages, revised = self._averages, dict[Key, Average]()
         means = np.zeros(self.emulator.site.levels)
         for place in places:
@@ -399,7 +405,7 @@ class Posterior:
         return [(row, precision / self.variance_scale) for row, precision in changes]
 
     def probe_covariances(self, probes: Rows, step: int | None = None) -> tuple[Floats, Floats]:
-        """Like `effect`, this has `variance_scale` but not `level_scales`."""
+        """Returns what `covariances` does, with `variance_scale` but without `level_scales`."""
         step, wet = None if step is None else self.check_step(step), self.emulator.site.wet_levels
         if not probes.size:
             return np.empty((0, 0)), np.empty((0 if step is None else int(wet.sum()), 0))
@@ -409,7 +415,7 @@ class Posterior:
         return self.variance_scale * (among + among.T) / 2, with_map
 
     def first_sample_reductions(self) -> tuple[Floats, list[Key]]:
-        """The information map of the wet cells, and the observations at which it does not hold."""
+        """Returns the information map of the wet cells, and the observations where it fails."""
         noise = self.emulator.level_nuggets[:, None] + self.sensor_sd**2
         squares = finish(self._filter.squared_covariances(self.level_scales))
         _, variance = self._maps(self.now)
@@ -492,11 +498,14 @@ class Posterior:
     # Deprecated. Release 0.2 had these names, so they go on working.
 
     def work_ahead(self, neighbours: bool = True, step_may_end: bool = True) -> Work[None]:
+        """Deprecated. Returns a generator that computes the present maps in pieces."""
         return self.work_on_maps([self.now])
 
     def work_on_maps(self, steps: Iterable[int], between_levels: bool = False) -> Work[None]:
+        """Deprecated. Yields None between pieces of the work on the maps of `steps`."""
         for step in (step for step in steps if step in self.steps):
             yield from self.upkeep.maps(range(step, step + 1))
 
     def work_on_information(self) -> Work[None]:
+        """Deprecated. Returns a generator that computes the information map in pieces."""
         return self.upkeep.information()

@@ -34,7 +34,7 @@ class SimulatedMission:
 def simulate_truth(
     emulator: Emulator, steps: int, rng: np.random.Generator, roughness: float = 1.0
 ) -> Floats:
-    """`[steps, ny, nx]`, or `[steps, nz, ny, nx]` with levels; nugget and bias included.
+    """Returns an ocean, `[steps, ny, nx]` or `[steps, nz, ny, nx]`; nugget and bias included.
 
     Its deviations from the mean are `roughness` times the emulator's. With no mean, it lies about
     the middle of the valid range, or else 0.
@@ -84,7 +84,7 @@ def simulate_mission(
     track: Track | None = None,
     band: tuple[float, float] | None = None,
 ) -> SimulatedMission:
-    """Fly `track`, or a random path, through a truth drawn from `emulator`.
+    """Returns a flight along `track`, or a random path, through a truth drawn from `emulator`.
 
     The truth depends only on `seed`, `steps` (default: the window) and `roughness`. Samples come
     every `sample_seconds`, or else once on each new cell, step and level. With levels, a track

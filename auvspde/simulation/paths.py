@@ -39,7 +39,10 @@ class Track:
     def samples(
         self, step_seconds: float, every: float | None = None, levels: Floats | None = None
     ) -> tuple[Floats, Ints]:
-        """Times and cells: `every` so many seconds, or else on each new cell, step and level."""
+        """Returns the samples' times and cells.
+
+        They come `every` so many seconds, or else on each new cell, step and level.
+        """
         times = np.arange(0, self.duration, every or step_seconds)
         if every is None:
             times = np.union1d(times, self.seconds)
@@ -50,6 +53,7 @@ class Track:
         return times, self.cells[np.searchsorted(self.seconds, times, side="right") - 1]
 
     def depth_at(self, seconds: Floats) -> Floats:
+        """Returns the vehicle's depth in metres at each of `seconds`."""
         if self.profile is None:
             raise InputError("this track has no depths: give it some with yoyo")
         return np.interp(seconds, *self.profile)
@@ -83,7 +87,7 @@ def yoyo(
     band: tuple[float, float] | None = None,
     pitch_degrees: float = PITCH_DEGREES,
 ) -> Track:
-    """`track`, diving and climbing through `band` in turn, from its top.
+    """Returns `track`, diving and climbing through `band` in turn, from its top.
 
     `band` defaults to the levels that lie within the site's depth band. The vehicle rises in time
     to stay above each cell's deepest wet level.
@@ -135,7 +139,7 @@ def random_path(
     speed: float = SPEED_METRES_PER_SECOND,
     start: Cell | None = None,
 ) -> Track:
-    """A random walk of `duration` seconds that favours straight lines and avoids its own track."""
+    """Returns a random walk of `duration` seconds, mostly straight and avoiding its own track."""
     if not (0 < speed < math.inf and 0 < duration < math.inf):
         raise InputError("the speed and the duration must be positive")
     if start is None:
@@ -162,7 +166,7 @@ def random_path(
 def lawnmower_path(
     site: Site, duration: float, start: Cell, speed: float = SPEED_METRES_PER_SECOND
 ) -> Track:
-    """Parallel legs along x, from `start`, spaced so that the length covers the area evenly."""
+    """Returns parallel legs along x, from `start`, whose length covers the area evenly."""
     (ny, nx), (dx, dy) = site.shape, site.spacing
     legs = max(2, round((duration * speed - 0.5 * ny * dy) / (0.7 * nx * dx)))
     rows = ((np.arange(legs) + 0.5) * ny / legs).astype(int)

@@ -21,7 +21,7 @@ _MOUTH = 0.28  # as a share of the width
 def river_plume(
     nx: int = 50, ny: int = 45, cell_metres: float = 32.0, depths: Sequence[float] | None = None
 ) -> tuple[Site, Grid, AdvectionDiffusion, float]:
-    """The arguments of `prepare_model`: a river enters from the south and is bent east.
+    """Returns the arguments of `prepare_model`: a river enters from the south and is bent east.
 
     With `depths` the site has those levels. The plume then thins with depth and away from the
     mouth, over a sea floor that slopes down from the shore.

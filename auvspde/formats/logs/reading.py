@@ -32,7 +32,7 @@ class Reading(NamedTuple):
     depth: float | None = None
 
     def message(self) -> dict[str, Any]:
-        """As it goes on the wire."""
+        """Returns the measurement as it goes on the wire."""
         return {name: at for name, at in zip(self._fields, self, strict=True) if at is not None}
 
 
@@ -94,7 +94,7 @@ class Reader(Protocol):
     def __iter__(self) -> Iterator[Reading]: ...
 
     def describe(self) -> dict[str, str]:
-        """The format, and what was taken for what."""
+        """Returns the format, and what was taken for what."""
 
 
 class Log(Reader, Protocol):
@@ -111,4 +111,4 @@ class Log(Reader, Protocol):
     """Where no depth was found, the columns that might hold it."""
 
     def explain(self) -> list[str]:
-        """What was taken for what, as lines for a person."""
+        """Returns what was taken for what, as lines for a person."""

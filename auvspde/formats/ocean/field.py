@@ -64,7 +64,10 @@ class OceanField:
 def read_ocean(
     paths: Paths, variable: str, selection: Selection | None = None, currents: Paths = ()
 ) -> OceanField:
-    """`variable` is a name or a CF standard name. `currents` are files that hold velocities."""
+    """Returns the selected part of an ocean model's output.
+
+    `variable` is a name or a CF standard name. `currents` are files that hold velocities.
+    """
     with ExitStack() as stack:
         series = Series(paths, [variable], selection or Selection(), stack)
         series.crop(*region_slices(series.first, series.positions))

@@ -42,7 +42,7 @@ def with_forecast(
     variable: str | None = None,
     selection: Selection | None = None,
 ) -> ForecastMean:
-    """Swap in the forecast in `paths` as the mean; the covariances stay as they were fitted.
+    """Returns a `ForecastMean`, whose emulator has a new mean and the same covariances.
 
     The variable and the depths are the emulator's, unless `variable` or `selection.depth` is given.
     """

@@ -62,11 +62,12 @@ class Selection:
         return None if self.depth is None else (self.depth,)
 
     def includes(self, date: str) -> bool:
+        """Returns whether an ISO `date` lies from `first` to `last`."""
         first, last = tidy_date(self.first or ""), tidy_date(self.last or "9999")
         return first <= date and date[: len(last)] <= last
 
     def times_in(self, variable: _Dated) -> list[int]:
-        """The indices of its times that are included."""
+        """Returns the indices of its times that are included."""
         return [at for at, time in enumerate(variable.times) if self.includes(time.isoformat())]
 
 
