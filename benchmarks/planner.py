@@ -9,11 +9,10 @@ import time
 from contextlib import suppress
 
 import numpy as np
-from scipy.special import owens_t
+from scipy.special import ndtr, owens_t
 from threadpoolctl import threadpool_limits
 
 from auvspde import Posterior, Refused, prepare_model
-from auvspde.scoring import rmse
 from auvspde.simulation import lawnmower_path, river_plume, simulate_truth
 from auvspde_service.demo.flight import FRONT_PSU
 from auvspde_service.demo.vehicle import SimulatedVehicle
@@ -23,12 +22,11 @@ from auvspde_service.planner.limits import Limits, SafeWater
 from auvspde_service.reference_planner import steer
 
 NX, NY, CELL_METRES = 25, 22, 64.0
-SITES = {"four levels": (0.0, 1.5, 3.0, 6.0), "one layer": None}
+SITES = {"one layer": None, "four levels": (0.0, 1.5, 3.0, 6.0)}
 LAUNCHES = (7, 4), (21, 6), (4, 18)
 # The planner was tuned on seeds below 100.
-FIRST_SEED = 2000
-FIELD_MISSIONS = {"four levels": 600, "one layer": 120}
-FRONT_MISSIONS = {"four levels": 90, "one layer": 30}
+FIRST_SEED = 6000
+MISSIONS = {"four levels": 150, "one layer": 30}
 
 
 class InProcess:
@@ -73,9 +71,9 @@ def lawnmowers(lattice, start):
             ]
         options = [
             [
-                np.multiply(at, (NX, NY)) - 0.5
+                np.multiply(end, (NX, NY)) - 0.5
                 for i, line in enumerate(order)
-                for at in line[:: way * (-1) ** i]
+                for end in line[:: way * (-1) ** i]
             ]
             for order in (lines, lines[::-1])
             for way in (1, -1)
@@ -97,110 +95,117 @@ def yoyo(lattice, cells):
     return list(zip(map(tuple, cells.tolist()), depths.tolist(), strict=True))
 
 
-class RecordingVehicle(SimulatedVehicle):
-    def __init__(self, *arguments):
-        super().__init__(*arguments)
-        self.moves = []
-
-    def move_to(self, cell, depth=None):
-        self.moves.append((cell, depth))
-        super().move_to(cell, depth)
-
-
 def fly(emulator, truth, start, moves=None, threshold=None, calibrate=True):
-    """The means and variances of every step at the mission's end, and the moves that were made.
-
-    Without `moves` the planner steers.
-    """
-    client, site = InProcess(emulator, calibrate), emulator.site
-    vehicle = RecordingVehicle(client, site, truth, start, 0.0)
+    """The maps of every step at the mission's end. Without `moves` the planner steers."""
+    client = InProcess(emulator, calibrate)
+    vehicle = SimulatedVehicle(client, emulator, truth, start, 0.0)
     if moves is None:
         steer(client, vehicle, threshold)
     for move in itertools.takewhile(lambda _: vehicle.seconds_left > 0, moves or []):
         vehicle.move_to(*move)
     assert vehicle.seconds_left <= 0
-    return *maps(client.posterior), vehicle.moves
+    return maps(client.posterior)
 
 
 def maps(posterior):
+    """`[steps, wet cells]` of means, and of the model's variances without the learned scale."""
     site = posterior.emulator.site
+    scales = posterior.variance_scale * posterior.level_scales[:, None, None]
     fields = [posterior.field(step) for step in range(site.window)]
-    return np.array(
-        [(field.mean[site.wet], field.variance[site.wet]) for field in fields]
-    ).swapaxes(0, 1)
+    means = [field.mean[site.wet] for field in fields]
+    variances = [(field.variance / scales).reshape(site.wet.shape)[site.wet] for field in fields]
+    return np.array(means), np.array(variances)
 
 
-def fixed_paths(emulator, lattice, start):
-    """Those that do not depend on what is measured, which include the planner's for the field.
+def plain_lawnmower(site, lattice, seconds, start):
+    cells = lawnmower_path(site, seconds, start).cells
+    return yoyo(lattice, np.concatenate([cells[1:], cells[-2::-1]]))
 
-    The best lawnmowers are the ones that the model expects to do best, for the field and the front.
-    """
+
+def lawnmowers_for(emulator, lattice, start):
+    """The plain one, and those that the model expects to do best for the field and the front."""
     site = emulator.site
     mean, prior = maps(Posterior(emulator, calibrate=False))
-    calm = site.to_map(mean)
     patterns, expected = [yoyo(lattice, cells) for cells in lawnmowers(lattice, start)], []
     for moves in patterns:
-        left = fly(emulator, calm, start, moves, calibrate=False)[1]
+        left = variances_left(emulator, start, moves)
         odds = np.sqrt(left / np.maximum(prior - left, 1e-12))
         expected.append((left.mean(), owens_t((mean - FRONT_PSU) / np.sqrt(prior), odds).mean()))
     for_field, for_front = (patterns[index] for index in np.argmin(expected, axis=0))
-    plain = lawnmower_path(site, site.window * site.step_seconds, start).cells
-    plain = yoyo(lattice, np.concatenate([plain[1:], plain[-2::-1]]))
-    planned = fly(emulator, calm, start, calibrate=False)[2]
-    return {None: (planned, plain, for_field), FRONT_PSU: (None, plain, for_front)}
+    plain = plain_lawnmower(site, lattice, site.window * site.step_seconds, start)
+    return {"field": (plain, for_field), "front": (plain, for_front)}
 
 
-def errors(mean, actual, threshold):
-    """RMSE, or the percentage on the wrong side of the front: of all steps, then of the last."""
-    if threshold is None:
-        return rmse(mean - actual), rmse(mean[-1] - actual[-1])
-    is_wrong = (mean > threshold) != (actual > threshold)
-    return 100 * is_wrong.mean(), 100 * is_wrong[-1].mean()
+def variances_left(emulator, start, moves=None):
+    """They do not depend on the values measured, and nor does the planner's path for the field."""
+    calm = emulator.site.to_map(maps(Posterior(emulator, calibrate=False))[0])
+    return fly(emulator, calm, start, moves, calibrate=False)[1]
 
 
-def expected_rmse(emulator, paths):
-    """Of the field's fixed paths: the model's own variances, which need no simulated truth."""
-    site = emulator.site
-    calm = site.to_map(maps(Posterior(emulator, calibrate=False))[0])
+def misclassified(emulator, truth, start, moves, threshold):
+    """Per cent of all steps' cells: counted, and as the model expects from what was measured.
+
+    For a truth that is drawn from the emulator the two have nearly the same mean.
+    """
+    mean, variance = fly(emulator, truth, start, moves, threshold)
+    wet = emulator.site.wet
+    is_wrong = (mean > threshold) != (truth[:, wet] > threshold)
+    nuggets = np.repeat(emulator.level_nuggets, wet.reshape(emulator.site.levels, -1).sum(axis=1))
+    doubt = ndtr(-abs(mean - threshold) / np.sqrt(variance + nuggets))
+    return 100 * is_wrong.mean(), 100 * doubt.mean()
+
+
+def compare(title, planner, **rivals):
+    """Each has a figure for each mission, and less is better."""
+
+    def spread(figures):
+        return (
+            f"{figures.mean():.3f} (90% {np.quantile(figures, 0.9):.3f}, worst {figures.max():.3f})"
+        )
+
+    print(f"{title}, {len(planner)} missions: planner {spread(planner)}")
+    for name, rival in rivals.items():
+        less = planner - rival
+        print(
+            f"  {name} lawnmower {spread(rival)}; planner less it {less.mean():+.4f} ± "
+            f"{less.std(ddof=1) / len(less) ** 0.5:.4f}, better in {(less < 0).sum()}",
+            flush=True,
+        )
+
+
+def field_study(name, emulator, rivals):
     left = [
-        [fly(emulator, calm, start, moves, calibrate=False)[1].mean() for moves in each[None]]
-        for start, each in paths.items()
+        [variances_left(emulator, start, moves).mean() for moves in (None, *rivals[start]["field"])]
+        for start in LAUNCHES
     ]
-    print("  expected: planner {:.3f}, plain {:.3f}, best {:.3f}".format(*np.sqrt(left).mean(0)))
+    planner, plain, best = np.sqrt(left).T
+    compare(f"{name}, the field's expected RMSE in psu", planner, plain=plain, best=best)
 
 
-def study(emulator, paths, threshold, missions):
-    site, results = emulator.site, []
-    for number in range(missions):
-        truth = simulate_truth(emulator, site.window, np.random.default_rng(FIRST_SEED + number))
+def front_study(name, emulator, rivals):
+    results = []
+    for number in range(MISSIONS[name]):
+        rng = np.random.default_rng(FIRST_SEED + number)
+        truth = simulate_truth(emulator, emulator.site.window, rng)
         start = LAUNCHES[number % len(LAUNCHES)]
-        means = [
-            fly(emulator, truth, start, moves, threshold)[0] for moves in paths[start][threshold]
-        ]
-        results.append([errors(mean, truth[:, site.wet], threshold) for mean in means])
-    for span, (planner, *rivals) in zip(
-        ("all steps", "last step"), np.transpose(results), strict=True
+        paths = None, *rivals[start]["front"]
+        results.append([misclassified(emulator, truth, start, moves, FRONT_PSU) for moves in paths])
+    for kind, (planner, plain, best) in zip(
+        ("counted", "expected"), np.transpose(results), strict=True
     ):
-        print(f"  {span}: planner {planner.mean():.3f}, worst {planner.max():.3f}")
-        for name, rival in zip(("plain", "best"), rivals, strict=True):
-            less = planner - rival
-            print(
-                f"    {name} lawnmower {rival.mean():.3f}, worst {rival.max():.3f}; "
-                f"planner less it {less.mean():+.4f} ± {less.std(ddof=1) / missions**0.5:.4f}, "
-                f"better in {(less < 0).sum()} of {missions}",
-                flush=True,
-            )
+        compare(f"{name}, % misclassified, {kind}", planner, plain=plain, best=best)
+
+
+def lattice_of(emulator):
+    return Lattice(SafeWater(Chart(InProcess(emulator).site()), Limits(1.0)))
 
 
 if __name__ == "__main__":
     threadpool_limits(1)
     for name, depths in SITES.items():
         emulator = prepare_model(*river_plume(NX, NY, CELL_METRES, depths))
-        lattice = Lattice(SafeWater(Chart(InProcess(emulator).site()), Limits(1.0)))
-        paths = {start: fixed_paths(emulator, lattice, start) for start in LAUNCHES}
-        print(f"{name}, the field: RMSE in psu")
-        expected_rmse(emulator, paths)
-        study(emulator, paths, None, FIELD_MISSIONS[name])
-        print(f"{name}, the front: % misclassified")
-        study(emulator, paths, FRONT_PSU, FRONT_MISSIONS[name])
+        lattice = lattice_of(emulator)
+        rivals = {start: lawnmowers_for(emulator, lattice, start) for start in LAUNCHES}
+        field_study(name, emulator, rivals)
+        front_study(name, emulator, rivals)
     print(f"processor time: {time.process_time():.0f} s")

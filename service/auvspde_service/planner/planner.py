@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import stdtr
 
 from auvspde import InputError
 from auvspde.types import Floats, Ints
@@ -35,7 +35,10 @@ _FOR_FRONT, _FOR_FIELD = (1.8, 12), (4.0, 40)
 _GOAL_CHOICES = 150
 # A sample still improves the maps of past steps. Those are dear to ask about, so each of them adds
 # this much to the weight of the present.
-_PAST_WEIGHT = 0.2
+_PAST_WEIGHT = 0.6
+# A map's errors are taken as Student's, with these degrees of freedom and this share of its sd
+# as their scale. Most are smaller than the map says, but a plume not yet found is far larger.
+_FREEDOM, _ERROR_SCALE = 4, 0.53
 
 
 class Plan(NamedTuple):
@@ -116,7 +119,7 @@ class Planner:
         if self._threshold is None:
             return wet.astype(float)
         sd = np.sqrt(np.where(wet, variance, np.inf))
-        doubt = ndtr(-abs(mean - self._threshold) / sd)
+        doubt = stdtr(_FREEDOM, -abs(mean - self._threshold) / (_ERROR_SCALE * sd))
         # With no front in sight, the small constant leaves the whole field to pursue.
         return doubt / sd**2 + 1e-6 * wet / variance[wet].mean()
 
@@ -154,7 +157,7 @@ class Planner:
             passed = np.take_along_axis(nodes[:, 1:], moves, axis=1)
             # Many trials differ only in goals that they never reach.
             keys = [row.tobytes() for row in passed[:, :-1]]
-            if fresh := {key: at for at, key in enumerate(keys) if key not in known}:
+            if fresh := {key: row for row, key in enumerate(keys) if key not in known}:
                 found = near.gains(passed[list(fresh.values()), :-1], progress)
                 known.update(zip(fresh, found, strict=True))
             gains = np.array([known[key] for key in keys])
