@@ -26,7 +26,7 @@ def next_place(client: Client, ix: int, iy: int) -> dict:
                 paths.append([{"cell": cell, "step": step, "depth": depth} for cell in cells])
     if not paths:
         sys.exit(f"no path through water leads from cell {ix}, {iy}")
-    place = paths[client.score(paths).argmax()][-1]
+    place = paths[client.score(paths, target_step=step).argmax()][-1]
     ix, iy = place["cell"]
     return place | {name: float(site[name][iy, ix]) for name in ("lat", "lon") if name in site}
 

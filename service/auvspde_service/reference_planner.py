@@ -21,10 +21,12 @@ class Vehicle(Protocol):
     """Since step 0 began."""
 
     @property
-    def cell(self) -> Cell: ...
+    def cell(self) -> Cell:
+        """The cell `(ix, iy)` that it is in."""
 
     @property
-    def seconds_left(self) -> float: ...
+    def seconds_left(self) -> float:
+        """The seconds until its mission ends."""
 
     def move_to(self, cell: Cell) -> None:
         """Go to a neighbouring cell, measuring on the way."""

@@ -43,7 +43,7 @@ def test_every_public_name_says_what_it_returns():
     missing = set()
     for module in surface.public_modules():
         missing |= undocumented({name: getattr(module, name) for name in module.__all__})
-    assert missing == {"Vehicle.cell", "Vehicle.seconds_left"}
+    assert not missing
 
 
 def test_the_check_finds_what_is_missing():
