@@ -19,7 +19,8 @@ class Forwarder:
     """Times are the vehicle's, in seconds. Angles are degrees, and depth is metres downwards."""
 
     def __init__(self, endpoint, variable):
-        self.outbox = Outbox(Client(endpoint), variable)
+        # The outbox sends again by itself. Retries would only delay its warnings and the exit.
+        self.outbox = Outbox(Client(endpoint, retries=0), variable)
         self.skipped = Losses("skipped")
         self._latest = {}
         self._sensor, self._last_heard = Condition(), monotonic()

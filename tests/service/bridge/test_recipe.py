@@ -1,33 +1,46 @@
-"""The recipe for ROS in docs/bridge.md, against a daemon on a slow card."""
+"""What the examples for ROS and MOOS share, against a daemon on a slow card."""
 
-import re
-from pathlib import Path
+import logging
 
 from auvspde.formats.logs import Reading
 from auvspde_service.bridge.outbox import Outbox
-from auvspde_service.protocol.endpoints import REQUESTS
+from examples.forwarder import Forwarder
 from tests.cards import Card, until
 
-PAGE = Path(__file__).parents[3] / "docs" / "bridge.md"
+START = 1.7e9
 
 
-def test_the_recipe_never_waits_and_clears_its_backlog(serve, tmp_path, caplog):
-    card = Card(tmp_path / "card", seconds=0.25)
-    daemon, node = serve(env=card.env), {}
-    [recipe] = re.findall(r"```python\n(.*?)```", PAGE.read_text(), re.DOTALL)
-    exec(recipe.replace(REQUESTS, daemon.requests), node)
+def place_in(daemon):
     with daemon.client() as client:
         site = client.site()
-    place = float(site["lat"][3, 3]), float(site["lon"][3, 3]), sum(site["depth_band"]) / 2
+    lat, lon = float(site["lat"][3, 3]), float(site["lon"][3, 3])
+    return {"lat": lat, "lon": lon, "depth": sum(site["depth_band"]) / 2}
+
+
+def test_the_forwarder_never_waits_and_accounts_for_every_sample(serve, tmp_path, caplog):
+    caplog.set_level(logging.INFO)
+    card = Card(tmp_path / "card", seconds=0.25)
+    daemon = serve(env=card.env)
+    place, forwarder = place_in(daemon), Forwarder(daemon.requests, "salinity")
     with card.hold():
         for index in range(600):
-            node["on_sample"](1.7e9 + index / 10, *place, 20 + index % 7 / 100)
-    node["on_shutdown"]()
-    assert (node["outbox"].unsent, node["outbox"].accepted) == (0, 600)
-    with daemon.client() as client:
-        status = client.status()
-    assert (status["seq"], status["health"]["duplicates"]) == (600, 0)
+            forwarder.locate(START + index / 10, **place)
+            forwarder.sample(START + index / 10, 20 + index % 7 / 100)
+    forwarder.close()
+    assert "600 accepted, 0 rejected, 0 skipped, 0 dropped, 0 unsent" in caplog.text
     assert "WARNING" not in caplog.text and "duplicate" not in daemon.log.read_text()
+
+    restarted = Forwarder(daemon.requests, "salinity")
+    restarted.sample(START + 60, 20.0)  # before any position
+    restarted.locate(START + 60, **place)
+    restarted.sample(START + 61, 20.0)
+    restarted.locate(START + 63, depth=place["depth"])
+    restarted.sample(START + 63, 20.0)  # the fix is too old by now
+    restarted.close()
+    assert "1 accepted, 0 rejected, 2 skipped, 0 dropped, 0 unsent" in caplog.text
+    assert "skipped as no_position" in caplog.text
+    status = daemon.ask({"op": "status"})
+    assert (status["seq"], status["health"]["duplicates"]) == (601, 0)
 
 
 def test_an_outbox_outgrows_a_timeout_that_is_shorter_than_a_sync(serve, tmp_path):
