@@ -195,6 +195,7 @@ class Variable:
 
     def undo_jump(self) -> None:
         assert self._before_ticks is not None
+        self._end_run()
         self.posterior = self._blank_posterior(self.posterior.start)
         with self.dropping_on_fault():
             self.posterior.restore(self._before_ticks)
@@ -287,6 +288,8 @@ class Variable:
     def drop_posterior(self) -> None:
         """Free its memory, and go on with one that knows no sample so far."""
         now, self.dropped = self.posterior.now, self.accepted
+        if self._run:
+            self._run = []
         self.posterior = self._blank_posterior(self.posterior.start)
         self._before_ticks = self._before_ticks and self.posterior.snapshot()
         self.posterior.advance(now)
@@ -313,11 +316,14 @@ class Variable:
     def _observe(self, record: MeasurementRecord, predict: bool) -> CellStep:
         assert record.place is not None
         sample, (ix, iy, step) = record.measurement, record.place
-        if self.mapped is None and self._run is not None and step in self.posterior.steps:
+        # Only a sample that neither moves the window nor lies before it can wait in a run.
+        can_wait = self.posterior.steps.start <= step <= self.posterior.now
+        if self.mapped is None and self._run is not None and can_wait:
             if len(self._run) >= _LONGEST_RUN:
                 self._end_run()
             self._run += [(ix, iy, step, sample.depth, sample.value)] * (sample.count or 1)
         elif self.mapped is None:
+            self._end_run()
             with self.dropping_on_fault():
                 for _ in range(sample.count or 1):
                     cell_step = self.posterior.observe(

@@ -31,14 +31,20 @@ def reopen(small_emu, tmp_path):
 
 def fail_on(patch, is_failing, fault=MemoryError):
     """Make a posterior's update fail whenever `is_failing(value)`."""
-    sound = Posterior.observe
+    sound, sound_run = Posterior.observe, Posterior.observe_run
 
     def observe(posterior, value, **place):
         if is_failing(value):
             raise fault
         return sound(posterior, value, **place)
 
+    def observe_run(posterior, samples):
+        if any(is_failing(value) for *_, value in samples):
+            raise fault
+        sound_run(posterior, samples)
+
     patch.setattr(Posterior, "observe", observe)
+    patch.setattr(Posterior, "observe_run", observe_run)
 
 
 def test_a_fault_inside_an_update_loses_no_measurement_and_no_map(reopen, monkeypatch):
