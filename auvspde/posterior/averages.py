@@ -140,8 +140,13 @@ class Averages:
         seen, row = average.seen, Row(key.step, key.cell, tuple(average.weights.tolist()))
         return Observation(row, self.noise(key.level, seen.count), seen.average - seen.prior_mean)
 
+    @property
+    def spare(self) -> int:
+        """So many more pass `check_room`, wherever they lie."""
+        return min(MAX_CELL_STEPS, MAX_OBSERVATIONS) - len(self.by_key)
+
     def check_room(self, key: Key) -> None:
-        if key in self.by_key or len(self.by_key) < min(MAX_CELL_STEPS, MAX_OBSERVATIONS):
+        if key in self.by_key or self.spare > 0:
             return
         if len({other[:2] for other in (*self.by_key, key)}) > MAX_CELL_STEPS:
             raise Refused("window_full", f"the window holds {MAX_CELL_STEPS} cell-steps already")

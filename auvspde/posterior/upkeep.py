@@ -41,6 +41,11 @@ class Upkeep:
         """False once it has had to forget something to fit in `memory_bytes`."""
         return self._filter.is_exact
 
+    @property
+    def spare_observations(self) -> int:
+        """So many more are sure not to be refused as `window_full`."""
+        return self._averages.spare
+
     def defer_compression(self) -> None:
         """Promise to run `compression` whenever `is_compression_due`."""
         self._filter.defers_compression = True

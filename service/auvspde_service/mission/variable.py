@@ -17,8 +17,8 @@ import numpy as np
 
 from auvspde import CellStep, Emulator, Place, Posterior, Refused
 from auvspde.formats.export import KEPT, SPIKE, WITHDRAWN
-from auvspde.posterior.places import Sample
 from auvspde.types import Bools
+from auvspde_service.mission.batching import Batching
 from auvspde_service.mission.clock import Clock
 from auvspde_service.mission.ledger import Ledger, id_hash
 from auvspde_service.mission.records import MalformedRecord, MeasurementRecord, Withdrawal
@@ -39,7 +39,6 @@ from auvspde_service.protocol.messages import Withdraw
 
 # A posterior with more of its memory than this leaves no room for a second beside it.
 _SHARE_BESIDE_ANOTHER = 0.3
-_LONGEST_RUN = 100
 _ANY_DEPTH = -sys.float_info.max, sys.float_info.max
 
 
@@ -74,7 +73,8 @@ class Variable:
         # Depths are judged once, against the band that was in force then.
         self._any_depth = replace(emulator, site=replace(emulator.site, depth_band=_ANY_DEPTH))
         self._memory_bytes, self._samples = memory_bytes, samples
-        self.posterior = self._blank_posterior(settings.start)
+        self._batching = Batching(self._blank_posterior(settings.start))
+        self._takes_runs = False
         self.accepted = self.withdrawn = self.spikes = self.replaced = 0
         self.mapped: int | None = 0
         """On shore, how many had been counted when the maps were last brought up to date.
@@ -82,8 +82,6 @@ class Variable:
         Until this is None, samples go into the table alone.
         """
         self._revisions = 0
-        self._run: list[Sample] | None = None
-        """While nobody waits for each sample, those that the posterior is yet to have."""
         self.rejections: Counter[str] = Counter()
         self.sources: dict[str | None, Source] = {None: Source(self.site)}
         self.ledger = Ledger()
@@ -95,6 +93,11 @@ class Variable:
         """Why it was last dropped, unless that was to make room."""
         self._foreseen: list[tuple[Withdrawal, Callable[[SampleRows], Bools]]] = []
         self._before_ticks: dict[str, Any] | None = None
+
+    @property
+    def posterior(self) -> Posterior:
+        """With every sample that it is to have."""
+        return self._completed()
 
     @property
     def version(self) -> object:
@@ -125,7 +128,7 @@ class Variable:
         return 0.0 if times is None or now is None else now - min(max(now, times[0]), times[-1])
 
     def time_of(self, step: int) -> float | None:
-        start = self.posterior.start
+        start = self._batching.start
         return None if start is None else start + step * self.site.step_seconds
 
     # Judging, which changes nothing
@@ -154,7 +157,7 @@ class Variable:
     def can_take_back(self, rows: SampleRows) -> Bools:
         """Without a rebuild."""
         is_held_only = (rows["step"] == UNPLACED) | (self.mapped is not None)
-        return is_held_only | (rows["step"] >= self.posterior.steps.start)
+        return is_held_only | (rows["step"] >= self._batching.first_step)
 
     def reaches_before_window(self, request: Withdraw) -> bool:
         rows = self._samples.rows
@@ -170,13 +173,13 @@ class Variable:
 
     @contextmanager
     def in_runs(self) -> Iterator[None]:
-        """Within this, the posterior takes many samples at once, and must not be asked anything."""
-        self._run = []
+        """Within this, nobody waits for a sample's prediction, so many are taken in at once."""
+        self._takes_runs = True
         try:
             yield
         finally:
-            self._end_run()
-            self._run = None
+            self._takes_runs = False
+            self._completed()  # now, so that a fault in the last run is known
 
     def foresee(self, withdrawal: Withdrawal) -> None:
         """Leave out, as they come, the samples that a later record withdraws."""
@@ -184,26 +187,24 @@ class Variable:
 
     def follow(self, clock: Clock, may_be_undone: bool) -> None:
         """Take the clock's origin. While its jump may be undone, keep the posterior from before."""
-        if may_be_undone or clock.origin != self.posterior.start:
-            self._end_run()
         if not may_be_undone:
             self._before_ticks = None
         elif self._before_ticks is None:
             self._before_ticks = self.posterior.snapshot()
-        with self.dropping_on_fault():
-            self.posterior.start = clock.origin
+        if clock.origin != self._batching.start:
+            with self.dropping_on_fault():
+                self.posterior.start = clock.origin
 
     def undo_jump(self) -> None:
         assert self._before_ticks is not None
-        self._end_run()
-        self.posterior = self._blank_posterior(self.posterior.start)
+        self._batching = Batching(self._blank_posterior(self._batching.start))
         with self.dropping_on_fault():
             self.posterior.restore(self._before_ticks)
 
     def advance(self, step: int) -> None:
         """Raises `Refused` if the posterior cannot go so far."""
-        if step > self.posterior.now:
-            self._end_run()
+        if step <= self._batching.now:
+            return None
         with self.dropping_on_fault():
             return self.posterior.advance(step)
         return self.posterior.advance(step)  # on the one that has taken its place
@@ -279,7 +280,7 @@ class Variable:
 
     def adopt(self, posterior: Posterior | None, mapped: int, clock: Clock) -> None:
         """On shore. None stands for one that failed."""
-        self.posterior = posterior or self._blank_posterior(clock.origin)
+        self._batching = Batching(posterior or self._blank_posterior(clock.origin))
         self.mapped, self.dropped = mapped, 0 if posterior else mapped
         self._revisions += 1
         with suppress(Refused):
@@ -287,10 +288,8 @@ class Variable:
 
     def drop_posterior(self) -> None:
         """Free its memory, and go on with one that knows no sample so far."""
-        now, self.dropped = self.posterior.now, self.accepted
-        if self._run:
-            self._run = []
-        self.posterior = self._blank_posterior(self.posterior.start)
+        now, self.dropped = self._batching.now, self.accepted
+        self._batching = Batching(self._blank_posterior(self._batching.start))
         self._before_ticks = self._before_ticks and self.posterior.snapshot()
         self.posterior.advance(now)
 
@@ -316,16 +315,10 @@ class Variable:
     def _observe(self, record: MeasurementRecord, predict: bool) -> CellStep:
         assert record.place is not None
         sample, (ix, iy, step) = record.measurement, record.place
-        # Only a sample that neither moves the window nor lies before it can wait in a run.
-        can_wait = self.posterior.steps.start <= step <= self.posterior.now
-        if self.mapped is None and self._run is not None and can_wait:
-            if len(self._run) >= _LONGEST_RUN:
-                self._end_run()
-            self._run += [(ix, iy, step, sample.depth, sample.value)] * (sample.count or 1)
-        elif self.mapped is None:
-            self._end_run()
+        count, observed = sample.count or 1, (ix, iy, step, sample.depth, sample.value)
+        if self.mapped is None and not (self._takes_runs and self._batching.hold(observed, count)):
             with self.dropping_on_fault():
-                for _ in range(sample.count or 1):
+                for _ in range(count):
                     cell_step = self.posterior.observe(
                         sample.value, cell=(ix, iy), step=step, depth=sample.depth, predict=predict
                     )
@@ -334,15 +327,16 @@ class Variable:
         level = int(self.site.depth_weights(ix, iy, sample.depth).argmax())
         return CellStep(math.nan, math.nan, math.nan, 1.0, count=1, level=level)
 
-    def _end_run(self) -> None:
-        if self._run:
-            run, self._run = self._run, []
-            with self.dropping_on_fault():
-                self.posterior.observe_run(run)
+    def _completed(self) -> Posterior:
+        try:
+            return self._batching.completed()
+        except Exception as fault:
+            self._drop_for(fault)
+            return self._batching.completed()
 
     def _seconds(self, record: MeasurementRecord) -> float:
         assert record.place is not None
-        time, start = record.measurement.time, self.posterior.start
+        time, start = record.measurement.time, self._batching.start
         elapsed = math.nan if time is None or start is None else time - start
         return float(mission_seconds(elapsed, record.place.step, self.site.step_seconds))
 
@@ -362,10 +356,10 @@ class Variable:
         leaving = is_named & (rows["flag"] == KEPT) & self.can_take_back(rows)
         if self.mapped is None:
             self._revisions += 1
-            self._end_run()
+            posterior = self.posterior  # first, as its run may fail and raise `dropped`
             observed = rows[leaving & (rows["serial"] > self.dropped) & (rows["step"] != UNPLACED)]
             with self.dropping_on_fault():
-                self.posterior.withdraw(as_observed(observed))
+                posterior.withdraw(as_observed(observed))
         rows["flag"][leaving] = WITHDRAWN
         self.withdrawn += int(leaving.sum())
 
@@ -376,9 +370,12 @@ class Variable:
         except Refused:
             raise
         except Exception as fault:
-            clear_frames(fault.__traceback__)  # They hold the posterior's arrays.
-            self.fault = fault
-            self.drop_posterior()
+            self._drop_for(fault)
+
+    def _drop_for(self, fault: Exception) -> None:
+        clear_frames(fault.__traceback__)  # They hold the posterior's arrays.
+        self.fault = fault
+        self.drop_posterior()
 
     def _blank_posterior(self, start: float | None) -> Posterior:
         options = self.settings.model_dump(exclude={"depth_band", "despike", "start"})

@@ -7,6 +7,7 @@ import pytest
 
 from auvspde import InputError, load_emulator
 from auvspde.formats.packing import pack
+from auvspde.posterior import averages
 from auvspde_service.daemon.handlers import Handlers
 from auvspde_service.mission import ledger
 from auvspde_service.mission.clock import Clock
@@ -275,3 +276,15 @@ def test_ids_are_remembered_across_blocks_up_to_the_limit(monkeypatch):
         ids.add(index)
     restored = ledger.KnownIds(*ids.snapshot())
     assert [index for index in range(60) if index in restored] == list(range(10, 45))
+
+
+def test_what_a_full_window_refused_stays_refused_after_a_restart(reopen, tmp_path, monkeypatch):
+    monkeypatch.setattr(averages, "MAX_CELL_STEPS", 3)
+    samples = [(ix, 3, 0, 20.0 + ix / 10) for ix in range(6)]
+    observe(opened := reopen(), as_measurements(samples))
+    assert opened.mission.first.rejections == {"window_full": 3}
+    opened.close()
+    (tmp_path / "checkpoint").unlink()
+    opened = reopen()
+    assert opened.mission.first.rejections == {"window_full": 3}
+    assert_holds(opened, samples[:3])
