@@ -4,8 +4,8 @@ With `S = H Σ Hᵀ + R = L Lᵀ`, the mean is `m + Σ Hᵀ S⁻¹ (y − H m)` 
 `Σ − Σ Hᵀ S⁻¹ H Σ`. Only L is kept. Each answer is a product `Σ Hᵀ W` for some weights W.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
-from functools import cached_property, partial
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cached_property, partial, reduce
 from itertools import takewhile
 from typing import NamedTuple
 
@@ -250,10 +250,14 @@ class Conditional:
         columns = np.hstack([self._cell_steps.with_step(step), self.prior.with_step(own, step)])
         return Joint(mean, covariance, self.factor(combinations, step, columns).maps())
 
-    def step_ahead(self, rows: Rows) -> Joint:
-        """`joint` from the belief alone, for rows in one cell-step."""
-        asked, horizontal = self._project(rows), self.prior.variance(int(rows.steps[0]))
-        return Joint(asked.mean, self._covariance(horizontal[rows.cells[0]], asked, asked))
+    def step_ahead(self, groups: Sequence[Rows]) -> list[Joint]:
+        """`joint` from the belief alone, for each group of rows in one cell at its step."""
+        asked, found, first = self._project(reduce(Rows.followed_by, groups)), [], 0
+        horizontal = self.prior.variance(self.belief.step)
+        for rows in groups:
+            own = asked.take(slice(first, first := first + rows.size))
+            found.append(Joint(own.mean, self._covariance(horizontal[rows.cells[0]], own, own)))
+        return found
 
     def coefficients(self) -> tuple[Floats, Floats]:
         """The mean and covariance of β."""

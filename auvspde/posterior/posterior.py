@@ -31,7 +31,7 @@ from auvspde.work import Work, finish
 
 EngineName = Literal["sweep", "cholesky"]
 
-_DRAWS_AT_ONCE = 64
+_DRAWS_AT_ONCE, _PREDICTIONS_AT_ONCE = 64, 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -221,15 +221,17 @@ class Posterior:
         It gives the maps and scales that `observe` would, at a fraction of the cost, but returns no
         predictions. Raises `Refused` at the first whose step is outside the window.
         """
-        site = self.emulator.site
+        site, averages = self.emulator.site, self._averages.by_key
         for step, in_step in groupby(samples, itemgetter(2)):
             self.advance(step)
             run = list(in_step)
             self.check_step(step)
             if not self.knows_mean:
                 self._offset = float(run[0][4])
-            for key, (value, weights, count) in gather(site, run).items():
-                average = self._averages.by_key.get(key) or self._unseen_average(key)
+            gathered = gather(site, run)
+            unseen = self._unseen_averages([key for key in gathered if key not in averages])
+            for key, (value, weights, count) in gathered.items():
+                average = averages.get(key) or unseen[key]
                 self._put(key, average.plus(value, weights, self._column_means(key), count))
 
     def hindsight(
@@ -469,13 +471,15 @@ class Posterior:
     def _maps(self, step: int) -> tuple[Floats, Floats]:
         return finish(self._engine.maps(range(step, step + 1)))[0]
 
-    def _unseen_average(self, key: Key) -> Average:
-        """As `_new_average`, with only the prediction that the calibration needs."""
-        levels = self.emulator.site.levels
-        if key.step < self.now or self.upkeep.is_behind:
-            return Average.blank(key, levels)
-        ahead = Predicted(*self._filter.step_ahead(rows_around(key, levels))[:2])
-        return Average.blank(key, levels)._replace(latest=ahead, step_ahead=ahead)
+    def _unseen_averages(self, keys: list[Key]) -> dict[Key, Average]:
+        """As `_new_average`, in one step, with only the prediction that the calibration needs."""
+        averages = {key: Average.blank(key, self.emulator.site.levels) for key in keys}
+        if not keys or keys[0].step < self.now or self.upkeep.is_behind:
+            return averages
+        for run in spans(len(keys), _PREDICTIONS_AT_ONCE):
+            for key, ahead in zip(keys[run], self._filter.step_ahead(keys[run]), strict=True):
+                averages[key] = averages[key]._replace(latest=ahead, step_ahead=ahead)
+        return averages
 
     def _new_average(self, key: Key, predict: bool) -> Average:
         """With no samples yet, and with those predictions that cannot be left to `catch_up`."""
@@ -486,9 +490,9 @@ class Posterior:
         scale = calibration.scale * float(calibration.shares[key.level])
         average, rows = Average.blank(key, levels, scale), rows_around(key, levels)
         if not can_wait:
-            latest = self._engine.joint(rows)
-            ahead = self._filter.step_ahead(rows) if self._averages.calibrates else latest
-            return average._replace(latest=Predicted(*latest[:2]), step_ahead=Predicted(*ahead[:2]))
+            latest = Predicted(*self._engine.joint(rows)[:2])
+            (ahead,) = self._filter.step_ahead([key]) if self._averages.calibrates else [latest]
+            return average._replace(latest=latest, step_ahead=ahead)
         if predict:
             # Where the memory is too small to look back, the sample is still worth having.
             with suppress(Refused):

@@ -3,7 +3,7 @@
 This file decides which belief answers, and when the filter moves on. The algebra is in `kalman`.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -13,6 +13,7 @@ import numpy as np
 
 from auvspde.errors import Refused
 from auvspde.posterior import memory
+from auvspde.posterior.averages import Predicted, rows_around
 from auvspde.posterior.belief import Belief
 from auvspde.posterior.compress import compress
 from auvspde.posterior.conditional import Conditional
@@ -105,10 +106,11 @@ class SweepEngine(Engine):
             self._restart(self._kept_before(step))
         return self._filter_to(step)
 
-    def step_ahead(self, rows: Rows) -> Joint:
-        """`joint` from earlier steps alone, for one water column."""
-        finish(self.filter_at(int(rows.steps[0])))
-        return self._present.step_ahead(rows)
+    def step_ahead(self, keys: Sequence[Key]) -> list[Predicted]:
+        """For observations of one step, from earlier steps alone."""
+        finish(self.filter_at(keys[0].step))
+        groups = [rows_around(key, self._prior.levels) for key in keys]
+        return [Predicted(*joint[:2]) for joint in self._present.step_ahead(groups)]
 
     def squared_covariances(self, weights: Floats) -> Work[Floats]:
         """The map of each cell's squared covariances with all wet cells now, weighted by level."""

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from auvspde.emulator.site import Site
 from auvspde.errors import Refused
-from auvspde.posterior.averages import Averages, Predicted, rows_around
+from auvspde.posterior.averages import Averages
 from auvspde.posterior.engine import Engine
 from auvspde.posterior.places import locate
 from auvspde.posterior.sweep import SweepEngine
@@ -62,8 +62,7 @@ class Upkeep:
                 if self._averages.first_outdated() != key:
                     break
             else:
-                found = self._filter.step_ahead(rows_around(key, self._site.levels))
-                self._averages.renew(key, Predicted(found.mean, found.covariance))
+                self._averages.renew(key, *self._filter.step_ahead([key]))
                 yield
 
     def maps(self, steps: range) -> Work[None]:

@@ -134,12 +134,20 @@ def same_depth(values: Floats, depths: Floats, known: Ints, prior: Floats) -> tu
         return _at_level(values, np.zeros(len(values), np.int64), known, prior)
     lows = np.searchsorted(depths[by_depth], depths - reach)
     highs = np.searchsorted(depths[by_depth], depths + reach, side="right")
-    for index in np.flatnonzero(known):
-        near = by_depth[lows[index] : highs[index]]
-        if not len(near := near[near < known[index]]):
-            gaps = abs(depths[: known[index]] - depths[index])
-            near = np.flatnonzero(gaps == gaps.min())
-        newest[index], average[index] = values[near.max()], values[near].mean()
+    # In order of depth, so that those alike are one slice. A sample is blank until it is known.
+    numbers, terms, counts = np.full(len(values), -1), np.zeros(len(values)), np.zeros(len(values))
+    positions, taken = np.argsort(by_depth), 0
+    for index in np.flatnonzero(known).tolist():
+        fresh, taken = np.arange(taken, known[index]), known[index]
+        numbers[positions[fresh]], terms[positions[fresh]] = fresh, values[fresh]
+        counts[positions[fresh]] = 1
+        alike = slice(lows[index], highs[index])
+        if count := counts[alike].sum():
+            newest[index], average[index] = values[numbers[alike].max()], terms[alike].sum() / count
+        else:
+            gaps = abs(depths[:taken] - depths[index])
+            nearest = values[:taken][gaps == gaps.min()]
+            newest[index], average[index] = nearest[-1], nearest.mean()
     return newest, average
 
 

@@ -77,8 +77,7 @@ class LaggingMap:
         """Yields how many are done."""
         steps, known, first, taken = self._samples["step"], self._known, 0, 0
         while first < len(steps):
-            for run in self._runs(taken, known[first]):
-                self._learn(run)
+            self._learn(slice(taken, known[first]))
             self._posterior.advance(int(steps[first]) - self._posterior.ahead)
             stop = min(
                 self._after_batch(first),
@@ -98,16 +97,23 @@ class LaggingMap:
         if first < stop:
             yield from map(slice, [first, *inner], [*inner, stop])
 
-    def _learn(self, run: slice) -> None:
-        self._sums[self._samples[_KEY][run.start].item()] = self._running_sums(run)[-1]
-        self._posterior.observe_run(as_observed(self._samples[run]))
+    def _learn(self, span: slice) -> None:
+        for run in self._runs(span.start, span.stop):
+            self._add_up(run)
+        self._observe(span)
 
-    def _running_sums(self, run: slice) -> Floats:
-        """Of the run's observation: before the run, and after each of its samples."""
+    def _observe(self, span: slice) -> None:
+        self._posterior.observe_run(as_observed(self._samples[span]))
+
+    def _add_up(self, run: slice) -> Floats:
+        """Returns the sums of the run's observation: before it, and after each of its samples."""
         samples = self._samples[run]
         terms = np.column_stack([np.ones(len(samples)), samples["value"], self._weights[run]])
-        before = self._sums.get(samples[_KEY][0].item(), np.zeros(terms.shape[1]))
-        return np.vstack([before, samples["count"][:, None] * terms]).cumsum(axis=0)
+        key = samples[_KEY][0].item()
+        before = self._sums.get(key, np.zeros(terms.shape[1]))
+        sums = np.vstack([before, samples["count"][:, None] * terms]).cumsum(axis=0)
+        self._sums[key] = sums[-1].copy()
+        return sums
 
     def _predict(self, batch: slice) -> None:
         known, sensor_variance = self._known[batch], self._posterior.sensor_sd**2
@@ -119,7 +125,7 @@ class LaggingMap:
         mean, variance = joint.predict(asked)
         factors = np.tile(self._sd_factors(), (len(known), 1))
         for run in self._runs(learned.start, learned.stop):
-            sums = self._running_sums(run)
+            sums = self._add_up(run)
             counts = sums[:, 0].clip(1)
             values, noises = (
                 sums[:, 1] / counts,
@@ -134,9 +140,11 @@ class LaggingMap:
             given = rows[seen], values[seen], noises[seen]
             mean[waiting], variance[waiting] = joint.predict_given(asked[waiting], *given)
             joint.observe(rows[-1], values[-1], noises[-1])
-            self._learn(run)
             if not self._is_large:
+                self._observe(run)
                 factors[np.searchsorted(known, run.stop) :] = self._sd_factors()
+        if self._is_large:
+            self._observe(learned)
         variance += self._nuggets[batch] + sensor_variance
         self.mean[batch] = mean
         self.variance[batch] = variance * (self._weights[batch] * factors).sum(axis=1) ** 2
