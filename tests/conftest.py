@@ -7,8 +7,10 @@ from threadpoolctl import threadpool_limits
 
 import auvspde  # noqa: F401  (loads every BLAS, so that the limit below reaches them all)
 from auvspde_service.storage.mounts import why_volatile
+from tests import daemons
 
 threadpool_limits(1)
+daemons.may_fork = True
 # Many tests expect `durable: true`, which a state folder on tmpfs does not give.
 if why_volatile(Path(tempfile.gettempdir())) and os.access("/var/tmp", os.W_OK):
     tempfile.tempdir = os.environ["TMPDIR"] = "/var/tmp"

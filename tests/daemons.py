@@ -8,6 +8,7 @@ import sys
 import time
 import weakref
 from pathlib import Path
+from tempfile import TemporaryFile
 
 import msgpack
 import zmq
@@ -16,16 +17,41 @@ from auvspde.work import finish
 from auvspde_service.client import Client
 from auvspde_service.daemon.handlers import is_change
 from tests.data import NIDELVA
+from tests.forking import Forked
 
 COMMAND = [sys.executable, "-m", "auvspde_service"]
 ANY_PORT = "tcp://127.0.0.1:*"
+# The tests set this. Benchmarks measure a process as users start it.
+may_fork = False
 
 
-def run(*arguments, ok=True, timeout=240, **options):
-    """Run `auvspde`. With ok=False it must fail with one line on standard error."""
-    done = subprocess.run(
-        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=timeout, **options
+def launch(arguments, stdout, stderr, cwd=None, command=COMMAND, **options):
+    """Start `auvspde`. Another `command`, or any option of `Popen`, gets a new Python."""
+    arguments = list(map(str, arguments))
+    if may_fork and command == COMMAND and not options:
+        return Forked(arguments, stdout, stderr, cwd)
+    options["env"] = os.environ | options.get("env", {})
+    return subprocess.Popen(
+        [*command, *arguments], stdout=stdout, stderr=stderr, cwd=cwd, **options
     )
+
+
+def outcome(*arguments, timeout=240, **options):
+    """Run `auvspde`, and return what `subprocess.run` would."""
+    with TemporaryFile("w+") as stdout, TemporaryFile("w+") as stderr:
+        process = launch(arguments, stdout, stderr, **options)
+        try:
+            code = process.wait(timeout)
+        finally:
+            process.kill()
+        stdout.seek(0)
+        stderr.seek(0)
+        return subprocess.CompletedProcess(arguments, code, stdout.read(), stderr.read())
+
+
+def run(*arguments, ok=True, **options):
+    """It must succeed or, with ok=False, fail with one line on standard error."""
+    done = outcome(*arguments, **options)
     if ok:
         assert done.returncode == 0, done.stderr
     else:
@@ -71,7 +97,7 @@ class Daemon:
         self.emulator, self.state, self.flags = emulator, Path(state), flags
         self.requests, self.publish = self._reserved(requests), self._reserved(publish)
         self.log = self.state.with_suffix(".log")
-        self._options = {**options, "env": os.environ | options.get("env", {})}
+        self._options = options
         self.start()
 
     def _reserved(self, endpoint):
@@ -90,14 +116,10 @@ class Daemon:
     def start(self):
         arguments = ["serve", self.emulator, "--state", self.state, *self.flags]
         arguments += ["--requests", self.requests, "--publish", self.publish]
-        with self.log.open("a") as log:
-            self.process = subprocess.Popen(
-                [*COMMAND, *map(str, arguments)],
-                stdout=subprocess.PIPE,
-                stderr=log,
-                **self._options,
-            )
-        with self.process.stdout as output:
+        reading, writing = os.pipe()
+        with open(reading) as output:
+            with open(writing, "w") as stdout, self.log.open("a") as log:
+                self.process = launch(arguments, stdout, log, **self._options)
             ready = output.readline()
         assert ready, self.log.read_text()
         self.requests, self.publish = json.loads(ready).values()

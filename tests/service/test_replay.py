@@ -1,6 +1,5 @@
 import json
 import re
-import subprocess
 
 import numpy as np
 import pytest
@@ -13,7 +12,7 @@ from auvspde_service.mission.samples import COLUMNS
 from auvspde_service.replay.recording import open_recording
 from auvspde_service.replay.scores import Scorecard
 from tests import imc
-from tests.daemons import COMMAND, run, run_json
+from tests.daemons import outcome, run, run_json
 from tests.data import ROOT
 from tests.models import Dense, make_emulator, water_cells
 
@@ -108,7 +107,7 @@ def test_a_running_daemon_takes_a_log_only_once(log, small_emu, serve):
 
 
 def fails(*arguments):
-    done = subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True)
+    done = outcome(*arguments)
     assert done.returncode == 1, done.stderr
     return done
 

@@ -16,7 +16,7 @@ from auvspde.emulator.area import Area, prepare_area
 from auvspde.formats.simulated import write_mission
 from auvspde.plots.maps import LAND
 from auvspde.simulation import simulate_mission
-from tests.daemons import COMMAND, run, run_json
+from tests.daemons import outcome, run, run_json
 from tests.models import Dense, make_emulator, random_samples
 
 SAMPLES = random_samples(make_emulator(), np.repeat(range(8), 3), np.random.default_rng(0))
@@ -147,7 +147,7 @@ def test_one_late_sample_gives_every_step_a_mean_and_none_a_variance(area, tmp_p
 def test_an_area_with_no_samples_has_no_maps(area, tmp_path):
     log = write_log(tmp_path / "log.csv", [(0, 3, 3, 1, 60.0)])
     arguments = "report", log, "--emulator", area[1], "-o", tmp_path / "page.html"
-    failed = subprocess.run([*COMMAND, *arguments], capture_output=True, text=True, timeout=120)
+    failed = outcome(*arguments)
     assert failed.returncode == 1
     page = Page(tmp_path / "page.html")
     assert "outside_valid_range" in failed.stderr and "outside_valid_range" in page.text

@@ -10,7 +10,7 @@ from auvspde_service.client import Subscriber
 from auvspde_service.daemon.handlers import Handlers
 from auvspde_service.mission.settings import MissionSettings
 from auvspde_service.protocol.messages import Observe
-from tests.daemons import handle, run
+from tests.daemons import handle, run, wait_for
 from tests.stores import open_store
 
 T = 1.7e9
@@ -64,7 +64,7 @@ def test_a_stuck_sensor_is_logged_once_and_so_is_its_recovery(serve):
     daemon, same = serve(), {"cell": [3, 3], "step": 0, "value": 21.0}
     with daemon.client() as client:
         client.observe([same] * 70)
-        assert "sensor is stuck" in daemon.log.read_text()
+        wait_for(lambda: "sensor is stuck" in daemon.log.read_text())
         assert "sensor is stuck" in client.status()["health"]["warnings"][0]
         client.observe([same | {"value": 21.1}, {**same, "a\nERROR: forged": 1}])
         assert client.status()["health"]["warnings"] == []
@@ -89,10 +89,9 @@ main()
 
 
 @pytest.mark.parametrize("method", ["prepare_sample", "maps"])
-def test_a_fault_between_requests_is_told_and_the_daemon_goes_on(serve, monkeypatch, method):
+def test_a_fault_between_requests_is_told_and_the_daemon_goes_on(serve, method):
     program = [sys.executable, "-c", FAULTY_DAEMON.format(method=method)]
-    monkeypatch.setattr("tests.daemons.COMMAND", program)
-    daemon = serve("--publish-hz", 100)
+    daemon = serve("--publish-hz", 100, command=program)
     with daemon.client() as client, Subscriber(daemon.publish) as subscriber:
 
         def first(topic, wanted):
