@@ -115,7 +115,7 @@ class Handlers:
         results = yield from self._take_all(items, request.details)
         if not request.field:
             return {**self._progress(request), "results": results}
-        self.store.begin_commit()
+        self.store.begin_commit(is_idle=False)
         field = yield from self.answer(messages.FieldQuery(variable=request.variable))
         return {**self._progress(request), "results": results, "field": {"ok": True, **field}}
 
@@ -135,7 +135,6 @@ class Handlers:
         if digest_of or has_recovered:
             self._displace(None if has_recovered else digest_of)
         yield from self._await_shore(math.inf if details else DRAFT_PATIENCE_SECONDS)
-        self.health.review(self.store)
         mission = self.store.mission
         return [
             result_of(mission, record, settled(mission, each), details) for record, each in taken

@@ -4,6 +4,7 @@ import math
 import os
 import signal
 import sys
+import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
@@ -26,7 +27,7 @@ from auvspde_service.storage.recovery import BOOKKEEPING_BYTES, Setup
 from auvspde_service.storage.store import LEAST_BYTES, Store
 
 # The longest rest: warnings and checkpoints fall due by the clock.
-_POLL_SECONDS = 1.0
+_POLL_SECONDS, _REVIEW_SECONDS = 1.0, 0.1
 _LINGER_MILLISECONDS = 200
 
 
@@ -64,6 +65,7 @@ def serve(settings: Settings, on_ready: Callable[[str, str], None], follow_stdin
             readers[sys.stdin.fileno()] = lambda: stops.append("stdin")
         readers[_signalled(cleanup)] = lambda: stops.append("signal")
         health.review(store)
+        reviewed_at = time.monotonic()
         on_ready(
             access.bind(router.socket, settings.requests),
             access.bind(publisher.socket, settings.publish),
@@ -85,7 +87,10 @@ def serve(settings: Settings, on_ready: Callable[[str, str], None], follow_stdin
                 store.maintain()
                 publisher.publish_status()
                 chores.work(was_busy, dispatcher.is_busy)
-                health.review(store)
+                # Work ahead comes in slices so short that a review of each would rival it.
+                if was_busy or time.monotonic() - reviewed_at > _REVIEW_SECONDS:
+                    reviewed_at = time.monotonic()
+                    health.review(store)
             access.maintain()
             supervisor.feed_watchdog()
         supervisor.notify("STOPPING=1")

@@ -190,13 +190,16 @@ class JournalWriter:
         """The frames after `written_serial`, as they are now."""
         return _frames_in(bytes(self._unwritten))
 
-    def begin_commit(self) -> None:
-        """Have all that is queued synced: now, or together with the rest after the present sync."""
+    def begin_commit(self, is_idle: bool = True) -> None:
+        """Have all that is queued synced: now, or together with the rest after the present sync.
+
+        A caller that `is_idle` meanwhile waits for a quick disk.
+        """
         self._wanted_serial = self.serial
         self.collect()
         if self._sync is None:
             self._begin_sync()
-            if self._sync is not None and self._is_quick:
+            if self._sync is not None and self._is_quick and is_idle:
                 self.collect(QUICK_SECONDS)
 
     def is_settled(self, serial: int) -> bool:

@@ -118,10 +118,10 @@ class Store:
             self.checkpoints.redo_seconds += self._unframed_seconds
             self._unframed, self._unframed_seconds = [], 0.0
 
-    def begin_commit(self) -> int:
+    def begin_commit(self, is_idle: bool = True) -> int:
         """Begin to sync all records so far, and return a ticket for `verdict`."""
         self.end_frame()
-        self.journal.begin_commit()
+        self.journal.begin_commit(is_idle)
         return self.journal.serial
 
     def commit(self) -> None:
