@@ -37,6 +37,13 @@ class Innovations(NamedTuple):
     cell_steps: Ints
     kriging: Kriging
 
+    def whitened(self, run: slice) -> "Combinations":
+        """These columns of `Hᵀ L⁻ᵀ`. L is triangular, so later observations have no part."""
+        so_far, cell_steps = slice(run.stop), self.cell_steps[: run.stop]
+        weights = self.kriging.whitening(np.arange(run.start, run.stop))[so_far]
+        count = int(cell_steps.max()) + 1
+        return Combinations.of(self.predicted.take(so_far), cell_steps, count, weights)
+
 
 class Combinations(NamedTuple):
     """Linear combinations `Hᵀ W` of some rows, in the three forms that Σ needs.

@@ -8,10 +8,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from auvspde.linalg.low_rank import spans
 from auvspde.posterior.belief import Belief
 from auvspde.posterior.conditional import Conditional
 from auvspde.posterior.observations import Key, Observation
 from auvspde.types import Floats
+
+_COLUMNS_AT_ONCE = 256
 
 
 def predict(belief: Belief, step: int, carried: Floats | None = None) -> Belief:
@@ -30,15 +33,14 @@ def update(conditional: Conditional) -> Belief:
     belief, innovations = conditional.belief, conditional.innovations
     if not innovations.observed:
         return belief
-    whitening = innovations.kriging.whitening(np.arange(len(innovations.observed)))
-    gain = conditional.factor(conditional.combinations(innovations, whitening), belief.step)
-    anomalies = np.array([conditional.observations[key].anomaly for key in innovations.observed])
-    shift = gain.times(whitening.T @ (anomalies - innovations.predicted.mean)[:, None])
-    factor = gain._replace(
-        blocks=belief.factor.blocks + gain.blocks,
-        coefficients=np.hstack([belief.factor.coefficients, gain.coefficients]),
-    )
-    return Belief(belief.mean.plus(shift), factor)
+    blocks, coefficients = list(belief.factor.blocks), [belief.factor.coefficients]
+    for run in spans(len(innovations.observed), _COLUMNS_AT_ONCE):
+        gain = conditional.factor(innovations.whitened(run), belief.step)
+        blocks += gain.blocks
+        coefficients.append(gain.coefficients)
+    factor = gain._replace(blocks=tuple(blocks), coefficients=np.hstack(coefficients))
+    pull = conditional.combinations(innovations, conditional.mean_weights())
+    return Belief(belief.mean.plus(conditional.states(pull, belief.step)), factor)
 
 
 def smooth(belief: Belief, observations: Mapping[int, Mapping[Key, Observation]]) -> Conditional:

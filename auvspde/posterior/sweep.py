@@ -167,10 +167,16 @@ class SweepEngine(Engine):
             return
         belief, is_exact = yield from anchor.compression
         if anchor is self._anchors[-1]:
+            is_stale = self._present.belief.step > belief.step or self._compresses_at_once
             self._anchors[-1] = _Kept(belief)
             self.is_exact &= is_exact
-            if self._present.belief.step > belief.step:
+            if is_stale:
                 self._restart(self._anchors[-1])
+
+    @property
+    def _compresses_at_once(self) -> bool:
+        """Where nobody waits, as a large anchor makes every answer in its step slow."""
+        return not self.defers_compression and _is_large(self._anchors[-1])
 
     def prepare_sample(self, cells: list[int]) -> Work[None]:
         yield from self._filter_to(self.now)
@@ -296,6 +302,8 @@ class SweepEngine(Engine):
             else:
                 self._move_to(stop)
                 yield
+                if self._compresses_at_once:
+                    yield from self.compression()
 
     def _move_to(self, step: int) -> None:
         is_anchor = self._is_anchor_due(step)

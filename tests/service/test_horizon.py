@@ -1,3 +1,5 @@
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -68,19 +70,21 @@ def by_dense_algebra(emulator, seconds, samples, horizon, sensor_sd):
     }
 
 
-@settings(max_examples=20)
+@settings(max_examples=30)
 @given(
     st.lists(st.integers(0, 60), min_size=1, max_size=8, unique=True),
     st.sampled_from([0, 10, 60, 70, 300]),
     st.sampled_from([0.0, 0.3]),
     st.sampled_from([None, (0.0, 0.7, 1.5)]),
+    st.sampled_from([0, 100]),
 )
-def test_each_sample_is_predicted_from_exactly_the_older_ones(tens, horizon, noise, depths):
+def test_each_sample_is_predicted_from_exactly_the_older_ones(tens, horizon, noise, depths, most):
     emulator = make_emulator(nx=4, ny=3, depths=depths, bias=bool(depths))
     seconds = 10 * np.array(tens)
     samples = random_samples(emulator, seconds // 60, np.random.default_rng(0))
     options = {"start": START, "sensor_sd": noise, "calibrate": False}
-    found = predict_at_horizon(emulator, table(emulator, seconds, samples), horizon, **options)
+    with patch("auvspde_service.replay.horizon.MOST_EXACT_OBSERVATIONS", most):
+        found = predict_at_horizon(emulator, table(emulator, seconds, samples), horizon, **options)
     assert found.scores() == pytest.approx(
         by_dense_algebra(emulator, seconds, samples, horizon, noise)
     )
