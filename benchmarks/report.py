@@ -5,6 +5,7 @@ The long log is the Douro's, flown ten times over.
 
 import os
 import subprocess
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 
@@ -33,7 +34,9 @@ def repeated(path):
 
 
 with common.scratch() as folder:
-    baseline = common.baseline_seconds([], 1.0)
+    # In a process of its own, since a child's peak memory is at least its parent's.
+    with ProcessPoolExecutor(1) as other_process:
+        baseline = other_process.submit(common.baseline_seconds, [], 1.0).result()
     for name, arguments in {
         "prepare": ("prepare", "--area", LOG, "-o", folder / "area.emu"),
         "report": ("report", LOG, "-o", folder / "page.html"),

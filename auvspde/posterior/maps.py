@@ -47,7 +47,8 @@ class Maps:
         """Keep the belief's own variance, for `_correct` to start from."""
         factor, prior = self._conditional.belief.factor, self._conditional.prior
         for step in (step for step in steps if step not in self._kept):
-            factor = factor.at_step(step)
+            carried = yield from prior.work_on_carry(factor.basis, step - factor.step)
+            factor = factor._replace(step=step, basis=carried)
             yield
             horizontal = yield from prior.work_on_variance(step)
             variance = prior.emulator.level_covariances(step, horizontal)

@@ -204,8 +204,7 @@ class Posterior:
         if step < self.steps.start:
             reason = "too_late" if step >= 0 else "before_start"
             raise Refused(reason, f"step {step} is before the window, {self._span}")
-        if step <= self.now and not self._fixed_window:
-            self._averages.check_room(key)
+        self.upkeep.check_window(key)
         self.advance(step)
 
         average = self._averages.by_key.get(key) or self._new_average(key, predict)

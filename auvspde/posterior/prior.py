@@ -23,7 +23,8 @@ _STATES_IN_MEMORY, _COLUMNS = 600, 64
 _CACHED_VALUES, _LEAST_CACHED_COLUMNS, _EXPECTED_COLUMNS, _CACHED_CORES = 2**20, 128, 24, 4
 # Work ahead may be dropped when a sample comes, so it is saved after this many cells.
 _CELLS_AT_ONCE = 5
-_NODES_AT_ONCE = 512
+# These keep a slice of work short on a large grid.
+_NODES_AT_ONCE, _CARRIED_VALUES = 512, 2**19
 
 
 class PriorColumns(NamedTuple):
@@ -77,18 +78,17 @@ class Prior:
 
     def carry(self, states: Floats, steps: int) -> Floats:
         """`G^steps states`, in a time that hardly grows with `steps`."""
-        tail = self.emulator.tail
-        if tail is None and steps:
-            return (self.dynamics.stationary_correlation or 0.0) ** steps * states
-        if steps and states.shape[1] > 2 * _COLUMNS:
-            moved = np.empty(states.shape)
-            for run in spans(states.shape[1], 2 * _COLUMNS):
-                moved[:, run] = self.carry(states[:, run], steps)
-            return moved
-        solves = 0 if tail is None else min(steps, tail.lag)
-        for _ in range(solves):
-            states = self.dynamics.propagator.apply(states)
-        return states if tail is None or steps == solves else tail.carry(states, steps - solves)
+        return finish(self.work_on_carry(states, steps))
+
+    def work_on_carry(self, states: Floats, steps: int) -> Work[Floats]:
+        most = min(max(_CARRIED_VALUES // self.nodes, _COLUMNS // 2), 2 * _COLUMNS)
+        if not steps or states.shape[1] <= most:
+            return self._carried(states, steps)
+        moved = np.empty(states.shape)
+        for run in spans(states.shape[1], most):
+            moved[:, run] = self._carried(states[:, run], steps)
+            yield
+        return moved
 
     def adjoint(self, steps: Ints, cells: Ints, first: int) -> Floats:
         """`(Gᵀ)^(step − first) e_cell`: how the state at `first` bears on each cell-step."""
@@ -211,6 +211,15 @@ class Prior:
             root = (vectors * np.sqrt(values.clip(0))) @ vectors.T
             states += self._tail.basis @ (root @ rng.standard_normal((len(root), count)))
         return states
+
+    def _carried(self, states: Floats, steps: int) -> Floats:
+        tail = self.emulator.tail
+        if tail is None and steps:
+            return (self.dynamics.stationary_correlation or 0.0) ** steps * states
+        solves = 0 if tail is None else min(steps, tail.lag)
+        for _ in range(solves):
+            states = self.dynamics.propagator.apply(states)
+        return states if tail is None or steps == solves else tail.carry(states, steps - solves)
 
     def _columns(self, step: int, cells: Sequence[int]) -> Work[Floats]:
         lag, kept = self.lag(step), self._recent_parts

@@ -51,6 +51,8 @@ class _Estimate:
     def __init__(self, conditional: Conditional) -> None:
         self.conditional, self.maps = conditional, Maps(conditional)
         self.following = Recent[tuple[_Kept, int, int], _Estimate](1)
+        self.carried = Recent[tuple[_Kept, int], Task[Floats]](1)
+        """A belief's patterns at a later step. A sample only adds patterns, so these stay."""
 
     @cached_property
     def sampler(self) -> Sampler:
@@ -187,12 +189,20 @@ class SweepEngine(Engine):
         yield from self._filter_to(self.now)
         step, present, revision = self.now + 1, self._filter, self._present.revision
         if step <= self._prior.emulator.last_step:
-            following = self._following(step)
-            # Whoever asked for this step's maps will ask for the next's.
-            for _ in following.maps.of(range(step, step + 1)) if self.now in present.maps else ():
+            for _ in self._work_on_following(step):
                 yield
                 if self._filter is not present or self._present.revision != revision:
                     return
+
+    def _work_on_following(self, step: int) -> Work[None]:
+        kept = self._kept_before(self._present.belief.step)
+        steps = step - kept.belief.step
+        carry = partial(self._prior.work_on_carry, kept.belief.factor.basis, steps)
+        yield from self._filter.carried.of((kept, step), partial(Task, carry))
+        following = self._following(step)
+        # Whoever asked for this step's maps will ask for the next's.
+        if self.now in self._filter.maps:
+            yield from following.maps.of(range(step, step + 1))
 
     # Memory. The rule is `reserve + PEAK_FOOTPRINTS · (an anchor's footprint) ≤ state_bytes`.
 
@@ -275,6 +285,7 @@ class SweepEngine(Engine):
                 return (yield from self._answering(step))
             self._check_can_lend(smoother.conditional, step)
             self._filter.following.clear()
+            self._filter.carried.clear()
             if step not in smoother.maps:
                 smoother.maps = Maps(smoother.conditional)
         self._smoothers[kept] = smoother
@@ -325,19 +336,12 @@ class SweepEngine(Engine):
         """The filter at a later step, before that step's observations."""
         present, kept = self._present, self._kept_before(self._present.belief.step)
         self._drop_large_smoother()
-        # A sample only adds patterns, so those of the belief need not be carried on again.
-        carried = next(
-            (
-                stale.conditional.belief.factor.basis[:, : kept.belief.factor.patterns]
-                for (source, _, later), stale in self._filter.following.items()
-                if source is kept and later == step
-            ),
-            None,
-        )
+        prepared = self._filter.carried.get((kept, step))
 
         def make() -> _Estimate:
             is_same = kept.belief is present.belief  # or else it has been compressed since
             given = present if is_same else Conditional(kept.belief, present.observations)
+            carried = None if prepared is None else finish(iter(prepared))
             return _Estimate(Conditional(predict(update(given), step, carried), {}))
 
         return self._filter.following.of((kept, present.revision, step), make)

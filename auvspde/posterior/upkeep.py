@@ -7,6 +7,7 @@ from auvspde.emulator.site import Site
 from auvspde.errors import Refused
 from auvspde.posterior.averages import Averages
 from auvspde.posterior.engine import Engine
+from auvspde.posterior.observations import Key
 from auvspde.posterior.places import locate
 from auvspde.posterior.sweep import SweepEngine
 from auvspde.work import Work
@@ -51,8 +52,14 @@ class Upkeep:
         self._filter.defers_compression = True
 
     def check_room(self, cell: Sequence[int], step: int, depth: float | None) -> None:
-        """Refuse a sample that the memory has no room for."""
-        self._filter.check_room(locate(self._site, cell, step, depth).key)
+        """Refuse a sample that the memory or the window has no room for."""
+        self._filter.check_room(key := locate(self._site, cell, step, depth).key)
+        self.check_window(key)
+
+    def check_window(self, key: Key) -> None:
+        """Refuse one more observation in a sliding window that is full, and does not slide now."""
+        if self._engine is self._filter and key.step <= self._filter.now:
+            self._averages.check_room(key)
 
     def catch_up(self) -> Work[None]:
         """Make the outdated predictions anew, in one pass of the filter."""

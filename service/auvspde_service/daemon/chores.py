@@ -61,7 +61,7 @@ class _Chore:
             if time.monotonic() >= until:
                 self.work = work
                 break
-        self.waiting_since = time.monotonic()
+        self.waiting_since = time.monotonic() if self.work else math.inf
 
 
 class Chores:
@@ -103,7 +103,9 @@ class Chores:
         for chore in self._by_urgency:
             # The last in line could starve even in quiet times, on a large grid.
             has_its_time = is_quiet and all(chore is not last for last in self._last_in_line)
-            if has_its_time or not chore.is_due or chore.waiting_since > now:
+            if not chore.is_due:
+                chore.waiting_since = math.inf  # or a rest would count as a wait
+            elif has_its_time or chore.waiting_since > now:
                 chore.waiting_since = now
             elif chore.turns is None:
                 if chore.seconds_to() <= 0:

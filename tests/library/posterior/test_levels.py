@@ -34,6 +34,7 @@ def any_size(request, monkeypatch):
         monkeypatch.setattr("auvspde.posterior.compress._BLOCK_COLUMNS", 8)
         monkeypatch.setattr("auvspde.posterior.conditional._ROWS_AT_ONCE", 5)
         monkeypatch.setattr("auvspde.posterior.kalman._COLUMNS_AT_ONCE", 3)
+        monkeypatch.setattr("auvspde.posterior.prior._COLUMNS", 8)
         monkeypatch.setattr("auvspde.posterior.maps._FEW_WHEN_NOT_CARRIED", 2)
 
 

@@ -92,6 +92,21 @@ def test_compressing_is_left_to_idle_time(idle):
     )
 
 
+def test_a_rest_does_not_put_compressing_between_a_sample_and_its_map(idle, monkeypatch):
+    store, publisher, _, _ = idle
+    clock, todo = [0.0], chores.Chores(store, publisher)
+    monkeypatch.setattr(chores.time, "monotonic", lambda: clock[0])
+    for step in range(4):
+        todo.work(was_busy=False)
+        clock[0] += 1
+        measure(store, step, step)
+        todo.work(was_busy=True)
+    assert store.mission.first.posterior.upkeep.is_compression_due
+    clock[0] += 0.1
+    todo.work(was_busy=True)
+    assert not store.mission.first.posterior.upkeep.is_compression_due
+
+
 def test_after_idle_time_a_neighbouring_cell_needs_no_solve(idle, monkeypatch):
     store, _, _, rest = idle
     for step in range(3):

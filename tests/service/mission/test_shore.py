@@ -14,6 +14,7 @@ from tests.missions import (
     SALT,
     V1_DIGEST,
     T,
+    assert_same,
     assert_same_maps,
     feed,
     merge,
@@ -242,3 +243,14 @@ def test_a_vehicle_takes_no_sample_whose_average_has_left_its_window():
     feed(vehicle, own[80:])
     assert "accepted" not in merge(vehicle, whole(peer, "peer"))
     assert in_maps(vehicle) == 161
+
+
+def test_a_full_window_leaves_out_the_same_samples_with_details_or_without(local, monkeypatch):
+    vehicle = mission()
+    feed(vehicle, track(40))
+    monkeypatch.setattr("auvspde.posterior.averages.MAX_CELL_STEPS", 3)
+    shores = local(), local()
+    for shore, details in zip(shores, (False, True), strict=True):
+        shore.request("merge", data=whole(vehicle, "tern"), details=details)
+        assert "left out of the maps" in " ".join(shore.status()["health"]["warnings"])
+    assert_same(*(shore.field() for shore in shores))
