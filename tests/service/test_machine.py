@@ -5,7 +5,7 @@ import pytest
 from tests.machine import driver, fleet
 
 
-@pytest.mark.parametrize("seed", range(36))
+@pytest.mark.parametrize("seed", [*range(36), 5302])
 def test_a_mission_keeps_the_manuals_promises(tmp_path, seed):
     driver.run(seed, tmp_path, print)
 

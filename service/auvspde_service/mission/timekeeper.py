@@ -4,6 +4,7 @@ from collections import Counter, deque
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
+from operator import itemgetter
 from typing import Any
 
 from auvspde import Refused
@@ -66,12 +67,15 @@ class Timekeeper:
     def released_by(
         self, record: MeasurementRecord | TickRecord
     ) -> Iterator[tuple[MeasurementRecord, int]]:
-        """Those that waited for the jump that it confirms, or for its step; each with its step."""
+        """Those that waited for the jump that it confirms, or for its step; each with its step.
+
+        The earliest step comes first, since a later one may slide the window past it.
+        """
         clock = record.clock
         held = self.held if record.confirms else ()
         early = self.early if _has_moved(self.clock, clock) else ()
-        for waiting in chain(held, early):
-            step = clock.step_of(waiting.measurement, self.rules)
+        steps = ((each, clock.step_of(each.measurement, self.rules)) for each in chain(held, early))
+        for waiting, step in sorted(steps, key=itemgetter(1)):
             is_in_reach = step >= self.clock.first_step(self.rules)
             if is_in_reach and not self._is_early(waiting.measurement, clock):
                 yield waiting, step

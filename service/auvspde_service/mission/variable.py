@@ -324,6 +324,7 @@ class Variable:
                     )
                 return cell_step
             self.dropped += 1
+            self.advance(step)  # The window decides what else is accepted, fault or no fault.
         level = int(self.site.depth_weights(ix, iy, sample.depth).argmax())
         return CellStep(math.nan, math.nan, math.nan, 1.0, count=1, level=level)
 

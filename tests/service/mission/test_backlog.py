@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from auvspde.posterior import sweep
 from auvspde_service.mission.mission import Mission
 from auvspde_service.mission.settings import MissionSettings
+from tests import missions
 from tests.models import Dense, make_emulator
 from tests.stores import restored
 
@@ -97,3 +98,12 @@ def test_it_takes_one_pass_which_own_samples_do_not_wait_for(monkeypatch, first)
     assert steps == [1, 2, 3, 4, 5]
     listed = [(*at["cell"], at["step"], at["value"], at["depth"]) for at in sent]
     Dense(EMULATOR, listed, range(6), 0.1).assert_matches(field)
+
+
+def test_an_early_sample_goes_in_before_a_confirmed_jump_slides_the_window_past_it():
+    vehicle, start = missions.mission(behind=3), missions.T
+    own = {"cell": [3, 3], "depth": 1.0, "value": 20.0}
+    early = own | {"source": "skua", "time": start + 4 * 60}
+    assert missions.feed(vehicle, [own | {"time": start}, early]) == ["accepted", "too_early"]
+    missions.feed(vehicle, [own | {"time": start + 12 * 60 + second} for second in range(3)])
+    assert vehicle.samples.rows["step"].tolist() == [0, 4, 12, 12, 12]
