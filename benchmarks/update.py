@@ -1,6 +1,7 @@
 """Updates beside a refactorization and a dense filter: python -m benchmarks.update"""
 
 import time
+from functools import partial
 from itertools import count
 
 import numpy as np
@@ -39,8 +40,9 @@ def dense_filter(emulator, measurements):
     return time.process_time() - began, variance[emulator.nodes]
 
 
-def with_subscriber(path, state, measurements, baseline, pause, trips, engine="sweep"):
-    began = time.perf_counter()
+def with_subscriber(path, state, measurements, time_baseline, pause, trips, engine="sweep"):
+    """A shared machine's speed drifts, so the quicker of the baselines before and after counts."""
+    baseline, began = time_baseline(), time.perf_counter()
     with (
         Daemon(path, state, "--engine", engine) as daemon,
         daemon.client() as client,
@@ -49,21 +51,23 @@ def with_subscriber(path, state, measurements, baseline, pause, trips, engine="s
         client.status()
         start = time.perf_counter() - began
         seconds = common.paced(client, measurements, pause, trips)
-        print(
-            f"  {engine}, {pause} s apart, {trips} trip(s): {common.spread(seconds, baseline)}; "
-            f"peak {daemon.memory_mb('VmHWM'):.0f} MB, first answer after {start:.1f} s",
-            flush=True,
-        )
+        peak = daemon.memory_mb("VmHWM")
+    baseline = min(baseline, time_baseline())
+    print(
+        f"  {engine}, {pause} s apart, {trips} trip(s): {common.spread(seconds, baseline)}; "
+        f"peak {peak:.0f} MB, first answer after {start:.1f} s",
+        flush=True,
+    )
 
 
-def information_map(path, state, measurements, baseline):
+def information_map(path, state, measurements, time_baseline):
     with Daemon(path, state) as daemon, daemon.client() as client:
         seconds = []
         for item in measurements:
             time.sleep(PAUSE_SECONDS)
             client.observe([item])
             seconds.append(common.timed(client.information))
-    print(f"  information after each: {common.spread(seconds, baseline)}", flush=True)
+    print(f"  information after each: {common.spread(seconds, time_baseline())}", flush=True)
 
 
 def against_dense(path, state, emulator, measurements):
@@ -87,9 +91,9 @@ with common.scratch() as folder:
         emulator = load_emulator(path)
         flown, first = common.long_path(emulator.site), common.published_path(emulator.site)
         if levels == 1:
-            baseline = common.baseline_seconds(first, emulator.nugget)
+            time_baseline = partial(common.baseline_seconds, first, emulator.nugget)
             against_dense(path, next(states), emulator, flown)
-            with_subscriber(path, next(states), first, baseline, 0, 2, "cholesky")
+            with_subscriber(path, next(states), first, time_baseline, 0, 2, "cholesky")
         for pause, trips in ((PAUSE_SECONDS, 2), (PAUSE_SECONDS, 1), (0, 2)):
-            with_subscriber(path, next(states), flown, baseline, pause, trips)
-        information_map(path, next(states), flown[: len(flown) // 2], baseline)
+            with_subscriber(path, next(states), flown, time_baseline, pause, trips)
+        information_map(path, next(states), flown[: len(flown) // 2], time_baseline)
