@@ -135,14 +135,13 @@ def same_depth(values: Floats, depths: Floats, known: Ints, prior: Floats) -> tu
     lows = np.searchsorted(depths[by_depth], depths - reach)
     highs = np.searchsorted(depths[by_depth], depths + reach, side="right")
     # In order of depth, so that those alike are one slice. A sample is blank until it is known.
-    numbers, terms, counts = np.full(len(values), -1), np.zeros(len(values)), np.zeros(len(values))
+    numbers, terms = np.full(len(values), -1), np.zeros(len(values))
     positions, taken = np.argsort(by_depth), 0
     for index in np.flatnonzero(known).tolist():
         fresh, taken = np.arange(taken, known[index]), known[index]
         numbers[positions[fresh]], terms[positions[fresh]] = fresh, values[fresh]
-        counts[positions[fresh]] = 1
         alike = slice(lows[index], highs[index])
-        if count := counts[alike].sum():
+        if count := np.count_nonzero(numbers[alike] >= 0):
             newest[index], average[index] = values[numbers[alike].max()], terms[alike].sum() / count
         else:
             gaps = abs(depths[:taken] - depths[index])
